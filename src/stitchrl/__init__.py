@@ -1,0 +1,40 @@
+"""Find a controller from a fixed log of transitions, with no simulator and no value network."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stitchrl.core.errors import InputError
+    from stitchrl.data import Batch, read_batch
+    from stitchrl.estimators import MFMC, Estimate, MonteCarlo
+    from stitchrl.policies import AffinePolicy, LinearPolicy, MLPPolicy, Policy, RBFPolicy, load_policy
+
+__version__ = "0.1.0"
+__all__ = [
+    "MFMC",
+    "AffinePolicy",
+    "Batch",
+    "Estimate",
+    "InputError",
+    "LinearPolicy",
+    "MLPPolicy",
+    "MonteCarlo",
+    "Policy",
+    "RBFPolicy",
+    "load_policy",
+    "read_batch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `stitchrl --help` does not wait for NumPy.
+    if name in __all__:
+        for floor in ("core.errors", "data", "policies", "estimators"):
+            module = import_module(f"stitchrl.{floor}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module 'stitchrl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What every floor stands on: errors, argument checks, safe file writes and compilation."""

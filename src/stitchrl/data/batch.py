@@ -1,0 +1,83 @@
+"""A fixed set of one-step transitions."""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stitchrl.core.arrays import Array, finite, frozen
+from stitchrl.core.errors import ArgumentError, InputError
+
+
+class Batch:
+    """Rows (x, u, c, y): a state, the action taken there, the cost paid and the next state.
+
+    A one-dimensional array is one column. Where `terminals` is true the cost ends after that row.
+    `starts` holds states where episodes begin, if they are known.
+    The arrays are viewed, not copied: do not change them afterwards.
+    """
+
+    def __init__(
+        self,
+        states: ArrayLike,
+        actions: ArrayLike,
+        costs: ArrayLike,
+        next_states: ArrayLike,
+        terminals: ArrayLike | None = None,
+        *,
+        starts: ArrayLike | None = None,
+    ) -> None:
+        self.states = _columns("states", states)
+        rows = len(self.states)
+        self.actions = _columns("actions", actions, rows)
+        self.costs = _columns("costs", costs, rows, 1)[:, 0]
+        self.next_states = _columns("next_states", next_states, rows, self.state_dim)
+        self.terminals = frozen(np.zeros(rows, bool) if terminals is None else _flags(terminals, rows))
+        self.starts = None if starts is None else _columns("starts", starts, width=self.state_dim)
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self):,} transitions, dim x = {self.state_dim}, dim u = {self.action_dim})"
+
+    @property
+    def state_dim(self) -> int:
+        return self.states.shape[1]
+
+    @property
+    def action_dim(self) -> int:
+        return self.actions.shape[1]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the numbers, whatever file they came from."""
+        digest = hashlib.sha256(repr((self.states.shape, self.actions.shape)).encode())
+        for array in (self.states, self.actions, self.costs, self.next_states, self.terminals):
+            digest.update(array.data)
+        return digest.hexdigest()[:16]
+
+
+def _columns(name: str, value: Any, rows: int | None = None, width: int | None = None) -> Array:
+    array = finite(name, value)
+    if array.ndim not in (1, 2):
+        raise ArgumentError(name, f"must be one row a transition, not an array of shape {array.shape}")
+    if rows is None and array.size == 0:
+        raise InputError(f"the batch is empty: {name} needs at least one row and one column")
+    array = array[:, None] if array.ndim == 1 else array
+    if rows is not None and len(array) != rows:
+        raise ArgumentError(name, f"has {len(array)} rows but states has {rows}; they must match")
+    if array.shape[1] == 0 or width not in (None, array.shape[1]):
+        raise ArgumentError(name, f"has {array.shape[1]} columns but needs {width or 'at least 1'}")
+    return frozen(array)
+
+
+def _flags(value: Any, rows: int) -> Array:
+    if isinstance(value, np.ndarray) and value.dtype == bool and value.shape == (rows,):
+        return value
+    flags = _columns("terminals", value, rows, 1)[:, 0]
+    if not np.isin(flags, (0, 1)).all():
+        raise ArgumentError("terminals", "must hold only true and false, or 1 and 0")
+    return flags == 1
