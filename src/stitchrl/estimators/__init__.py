@@ -1,0 +1,7 @@
+"""Estimators of a policy's cost: from a batch (MFMC) or on a simulator (Monte Carlo)."""
+
+from stitchrl.estimators.base import Estimate, Estimator
+from stitchrl.estimators.mfmc import MFMC
+from stitchrl.estimators.monte_carlo import MonteCarlo
+
+__all__ = ["MFMC", "Estimate", "Estimator", "MonteCarlo"]

@@ -1,0 +1,130 @@
+"""Vectors of WIDTH doubles for numba, so that a node's children are measured in a few instructions.
+
+LLVM maps them onto whatever vector registers the processor has. Each lane follows IEEE arithmetic,
+so it holds the very number that scalar code would give.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_LANE_NUMBERS = ir.VectorType(ir.IntType(32), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{WIDTH}")
+
+
+LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [builder.mul(block, block.type(WIDTH))]), _VECTOR.as_pointer())
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    single = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, ir.Constant(_LANE_NUMBERS, [0] * WIDTH))
+
+
+def _llvm(builder: Any, name: str, result: Any, vector: Any, fastmath: tuple[str, ...] = ()) -> Any:
+    kind = ir.FunctionType(result, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, [vector], fastmath=fastmath)
+
+
+@intrinsic
+def load(typing: Any, array: Any, block: Any) -> Any:
+    """Numbers block·WIDTH onwards of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature.args[0], *arguments), align=8)
+
+    return LANES(array, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, block: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _pointer(context, builder, signature.args[0], *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, LANES), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return LANES(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
+
+
+def _unary(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        return LANES(LANES), lambda context, builder, signature, args: _llvm(builder, name, _VECTOR, args[0])
+
+    return apply
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any], symbol: Any = None) -> Any:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return LANES(LANES, LANES), lambda context, builder, signature, args: emit(builder, *args)
+
+    if symbol is not None:
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == LANES else None)
+    return apply
+
+
+absolute = _unary("fabs")
+root = _unary("sqrt")
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_binary(ir.IRBuilder.fadd, operator.add)
+_binary(ir.IRBuilder.fsub, operator.sub)
+_binary(ir.IRBuilder.fmul, operator.mul)
+
+
+@intrinsic
+def least(typing: Any, vector: Any, chosen: Any) -> Any:
+    """The smallest of the lanes whose bit is set in `chosen`. None of them may be NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(
+            builder.trunc(arguments[1], ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH)
+        )
+        masked = builder.select(bits, arguments[0], ir.Constant(_VECTOR, [float("inf")] * WIDTH))
+        return _llvm(builder, "vector.reduce.fmin", ir.DoubleType(), masked, ("nnan", "nsz"))
+
+    return types.float64(LANES, types.int64), generate
+
+
+@intrinsic
+def at_most(typing: Any, vector: Any, limit: Any) -> Any:
+    """One bit for each lane that does not exceed `limit`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        within = builder.fcmp_ordered("<=", arguments[0], _spread(builder, arguments[1]))
+        return builder.zext(builder.bitcast(within, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(LANES, types.float64), generate
+
+
+@intrinsic
+def first_bit(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(
+        args[0], cgutils.true_bit
+    )

@@ -1,0 +1,142 @@
+"""What every policy family shares: parameters, scaling and action bounds."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from stitchrl.core.arrays import Array, finite, frozen, spread, vector
+from stitchrl.core.errors import ArgumentError, flag
+from stitchrl.data import Batch
+
+
+class Scaling(NamedTuple):
+    """A family sees (x - state_offset) / state_scale; its output v acts as action_offset + action_scale·v."""
+
+    state_offset: Array
+    state_scale: Array
+    action_offset: Array
+    action_scale: Array
+
+
+class Policy(ABC):
+    """u = clip(unscale(family(θ, scale(x)))).
+
+    A family is a subclass with a `family` name, a `kernel`, and `initial`, which gives its constructor's
+    arguments for a batch. It then runs inside the compiled stitching loop, and is saved and loaded.
+    """
+
+    family: ClassVar[str]
+    centred: ClassVar[bool] = True  # false where an offset would change the family
+
+    def __init__(
+        self,
+        parameters: dict[str, Array],
+        state_dim: int,
+        action_dim: int,
+        *,
+        units: int = 0,
+        constants: dict[str, Array] | None = None,
+        bounds: Any = None,
+        scaling: Scaling | None = None,
+    ) -> None:
+        """`parameters` make up θ, in order; `constants` are not searched. Both go by argument name."""
+        self.state_dim, self.action_dim, self.units = state_dim, action_dim, units
+        self._shapes = {name: array.shape for name, array in parameters.items()}
+        self.theta = frozen(np.concatenate([array.ravel() for array in parameters.values()]))
+        self.constants = constants or {}
+        self.bounds = None if bounds is None else _bounds(bounds, action_dim)
+        self.scaling = _scaling(scaling or (0, 1, 0, 1), state_dim, action_dim)
+
+    @staticmethod
+    @abstractmethod
+    def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:
+        """Fill u for one state x, in plain loops that numba compiles.
+
+        Every argument is a bare pointer. `sizes` is (dim x, dim u, units); `work` has room for `units` numbers.
+        """
+
+    @classmethod
+    @abstractmethod
+    def initial(cls, states: Array, action_dim: int, rng: Generator) -> dict[str, Any]:
+        """Constructor arguments from which a search can start, given some scaled states."""
+
+    @classmethod
+    def for_batch(
+        cls,
+        batch: Batch,
+        rng: Generator,
+        theta0: ArrayLike | None = None,
+        bounds: Any = None,
+        normalize: bool = False,
+        **options: Any,
+    ) -> Self:
+        """A starting policy of the batch's dimensions. With `normalize`, θ has no units."""
+        dims = batch.state_dim, batch.action_dim
+        scaling = _scaling((0, 1, 0, 1), *dims)
+        if flag("normalize", normalize):
+            state_mean, action_mean = (cls.centred * a.mean(axis=0) for a in (batch.states, batch.actions))
+            scaling = Scaling(state_mean, spread(batch.states), action_mean, spread(batch.actions))
+        states = batch.states[:: max(1, len(batch) // 4000)]
+        scaled = (states - scaling.state_offset) / scaling.state_scale
+        policy = cls(**cls.initial(scaled, batch.action_dim, rng, **options), bounds=bounds, scaling=scaling)
+        return policy if theta0 is None else policy.with_theta(vector("theta0", theta0, policy.theta.size))
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """θ, cut into the constructor's arrays."""
+        cuts = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])[:-1]
+        pieces = zip(self._shapes.items(), np.split(self.theta, cuts), strict=True)
+        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+    def with_theta(self, theta: ArrayLike) -> Self:
+        other = copy.copy(self)
+        other.theta = frozen(vector("theta", theta, self.theta.size))
+        return other
+
+    def __call__(self, states: ArrayLike) -> Array:
+        """Actions (m, dim u) for states (m, dim x); one action for one state."""
+        from stitchrl.policies.runtime import act
+
+        rows = finite("states", states)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != self.state_dim:
+            raise ArgumentError("states", f"must have shape (m, {self.state_dim}), not {rows.shape}")
+        actions = act(self, self.theta[None], rows.reshape(1, -1, self.state_dim))[0]
+        return actions if rows.ndim == 2 else actions[0]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dim x = {self.state_dim}, dim u = {self.action_dim}, θ = {self.theta})"
+
+
+def matrix(
+    name: str, value: ArrayLike, shape: str, rows: int | None = None, columns: int | None = None
+) -> Array:
+    array = finite(name, value)
+    if (
+        array.ndim != 2
+        or array.size == 0
+        or rows not in (None, len(array))
+        or columns not in (None, array.shape[1])
+    ):
+        raise ArgumentError(name, f"must be a {shape} matrix, not one of shape {array.shape}")
+    return array
+
+
+def _bounds(bounds: Any, action_dim: int) -> tuple[Array, Array]:
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise ArgumentError("bounds", f"must be [low, high], not {bounds!r}")
+    low, high = (vector("bounds", side, action_dim) for side in bounds)
+    if (low > high).any():
+        raise ArgumentError("bounds", "must be [low, high], with low at most high")
+    return low, high
+
+
+def _scaling(parts: Any, state_dim: int, action_dim: int) -> Scaling:
+    lengths = (state_dim, state_dim, action_dim, action_dim)
+    scaling = Scaling(*(vector(*part) for part in zip(Scaling._fields, parts, lengths, strict=True)))
+    if (scaling.state_scale <= 0).any() or (scaling.action_scale <= 0).any():
+        raise ArgumentError("scaling", "needs scales above 0")
+    return scaling

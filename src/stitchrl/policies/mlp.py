@@ -1,0 +1,73 @@
+"""A neural network with one hidden layer."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from stitchrl.core.arrays import Array, vector
+from stitchrl.core.errors import whole
+from stitchrl.policies.base import Policy, matrix
+
+
+class MLPPolicy(Policy):
+    """u = tanh(x·W + b)·V + c, with W (dim x, units) and V (units, dim u). θ is W, b, V, c, row by row."""
+
+    family = "mlp"
+
+    def __init__(
+        self,
+        hidden_weights: ArrayLike,
+        hidden_bias: ArrayLike,
+        output_weights: ArrayLike,
+        output_bias: ArrayLike,
+        **shared: Any,
+    ) -> None:
+        hidden = matrix("hidden_weights", hidden_weights, "(dim x, units)")
+        state_dim, units = hidden.shape
+        output = matrix("output_weights", output_weights, "(units, dim u)", rows=units)
+        parameters = {
+            "hidden_weights": hidden,
+            "hidden_bias": vector("hidden_bias", hidden_bias, units),
+            "output_weights": output,
+            "output_bias": vector("output_bias", output_bias, output.shape[1]),
+        }
+        super().__init__(parameters, state_dim, output.shape[1], units=units, **shared)
+
+    @classmethod
+    def initial(cls, states: Array, action_dim: int, rng: Generator, hidden: int = 16) -> dict[str, Any]:
+        hidden = whole("hidden", hidden, high=4096)
+        state_dim = states.shape[1]
+        return {
+            "hidden_weights": rng.normal(0.0, state_dim**-0.5, (state_dim, hidden)),
+            "hidden_bias": rng.normal(0.0, 0.5, hidden),
+            "output_weights": np.zeros((hidden, action_dim)),
+            "output_bias": 0.0,
+        }
+
+    @staticmethod
+    def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:
+        state_dim, action_dim, units = sizes[0], sizes[1], sizes[2]
+        for k in range(units):
+            work[k] = theta[state_dim * units + k]
+        for j in range(state_dim):
+            value = x[j]
+            for k in range(units):
+                work[k] += theta[j * units + k] * value
+        for k in range(units):
+            # The C library's tanh does not vectorise, and would cost more than the neighbour search.
+            # A Padé approximant of tanh(z/8), then three doublings, agrees with it to 1e-12.
+            z = min(max(work[k], -20.0), 20.0) * 0.125
+            s = z * z
+            top = z * (34459425.0 + s * (4729725.0 + s * (135135.0 + s * (990.0 + s))))
+            bottom = 34459425.0 + s * (16216200.0 + s * (945945.0 + s * (13860.0 + s * 45.0)))
+            top, bottom = 2.0 * top * bottom, top * top + bottom * bottom
+            top, bottom = 2.0 * top * bottom, top * top + bottom * bottom
+            work[k] = 2.0 * top * bottom / (top * top + bottom * bottom)
+        output = (state_dim + 1) * units
+        for i in range(action_dim):
+            total = theta[output + units * action_dim + i]
+            for k in range(units):
+                total += theta[output + k * action_dim + i] * work[k]
+            u[i] = total

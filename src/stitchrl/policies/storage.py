@@ -1,0 +1,47 @@
+"""`policy.json`: all that is needed to act."""
+
+from pathlib import Path
+from typing import Any
+
+from stitchrl.core.errors import InputError, choice
+from stitchrl.core.files import plain, read_json, write_json
+from stitchrl.policies.base import Policy, Scaling
+
+FORMAT_VERSION = 1
+
+
+def policy_document(policy: Policy) -> dict[str, Any]:
+    return plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "family": policy.family,
+            "parameters": policy.parameters | policy.constants,
+            "scaling": policy.scaling._asdict(),
+            "bounds": policy.bounds,
+        }
+    )
+
+
+def save_policy(policy: Policy, path: str | Path) -> None:
+    write_json(Path(path), policy_document(policy))
+
+
+def load_policy(path: str | Path) -> Policy:
+    """The policy stored at `path`. A family of your own loads once its module has been imported."""
+    document = read_json(Path(path), "policy", FORMAT_VERSION)
+    try:
+        families = _families(Policy)
+        family = families[choice("family", document["family"], families)]
+        scaling = Scaling(**document["scaling"])
+        return family(**document["parameters"], bounds=document["bounds"], scaling=scaling)
+    except KeyError as error:
+        raise InputError(f"{path} is not a whole policy: {error} is missing") from None
+    except (InputError, TypeError) as error:
+        raise InputError(f"{path} is not a valid policy: {error}") from None
+
+
+def _families(base: type) -> dict[str, Any]:
+    found = {vars(base)["family"]: base} if "family" in vars(base) else {}
+    for subclass in base.__subclasses__():
+        found = _families(subclass) | found
+    return found
