@@ -1,0 +1,25 @@
+"""Simultaneous perturbation search: one loop over perturbation × curvature × risk criterion."""
+
+from stitchrl.search.algorithm import Algorithm
+from stitchrl.search.gradient import MCPG
+from stitchrl.search.loop import Search, SearchResult
+from stitchrl.search.newton import MCPN, Woodbury
+from stitchrl.search.projections import Ball, Box, Simplex, Unconstrained
+from stitchrl.search.risk import Criterion, Neutral
+from stitchrl.search.schedule import Schedule
+
+__all__ = [
+    "MCPG",
+    "MCPN",
+    "Algorithm",
+    "Ball",
+    "Box",
+    "Criterion",
+    "Neutral",
+    "Schedule",
+    "Search",
+    "SearchResult",
+    "Simplex",
+    "Unconstrained",
+    "Woodbury",
+]

@@ -1,0 +1,118 @@
+"""The one search loop (the paper's Algorithm 1)."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from stitchrl.core.arrays import Array, finite
+from stitchrl.core.errors import InputError
+from stitchrl.search.algorithm import Algorithm
+from stitchrl.search.projections import Projection, Unconstrained
+from stitchrl.search.risk import Criterion, Neutral
+
+MOST_HISTORY_VALUES = 200_000_000
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """`theta` is the answer and `returns` its trajectory costs. Row t of each curve is after t updates."""
+
+    theta: Array
+    returns: Array
+    multiplier: float
+    thetas: Array
+    curves: dict[str, Array]
+
+
+class Search:
+    """Minimises `criterion` over `objective`, which gives trajectory costs (k, p) for points (k, N)."""
+
+    def __init__(
+        self,
+        objective: Callable[[Array, int], Array],
+        theta0: ArrayLike,
+        algorithm: Algorithm,
+        rng: Generator,
+        projection: Projection | None = None,
+        criterion: Criterion | None = None,
+    ) -> None:
+        self.objective, self.algorithm, self.rng = objective, algorithm, rng
+        self.projection, self.criterion = projection or Unconstrained(), criterion or Neutral()
+        self.state = algorithm.init(self.projection(finite("theta0", theta0).ravel()))
+        self.t, self.multiplier = 0, 0.0
+        self._curves = ("cost", "variance", "lambda")
+        shape = algorithm.iterations + 1, len(self._curves) + len(self.state["theta"])
+        if math.prod(shape) > MOST_HISTORY_VALUES:
+            raise InputError(f"{algorithm.iterations:,} iterations make too long a history. Use fewer")
+        self._history = np.empty(shape)
+
+    def run(self, after_step: Callable[["Search"], None] | None = None) -> SearchResult:
+        while self.t < self.algorithm.iterations:
+            self.step()
+            if after_step:
+                after_step(self)
+        return self.result()
+
+    @np.errstate(all="ignore")  # non-finite values are caught below, with a better message
+    def step(self) -> None:
+        t = self.t + 1
+        points, memo = self.algorithm.ask(self.state, t, self.rng)
+        returns = self._score(points, t)
+        self._record(returns[0])
+        values = self.criterion.values(returns, self.multiplier)
+        self.state = self.algorithm.tell(self.state, t, memo, values, self._project)
+        self.multiplier = self.criterion.next_multiplier(returns[0], self.multiplier, t)
+        self.t = t
+
+    @np.errstate(all="ignore")
+    def result(self) -> SearchResult:
+        answer = self.algorithm.answer(self.state)
+        last, returns = self._score(np.array([self.state["theta"], answer]), self.t + 1)
+        self._record(last)
+        curves, thetas = np.hsplit(self._history[: self.t + 1], [len(self._curves)])
+        named = dict(zip(self._curves, curves.T, strict=True))
+        return SearchResult(answer, returns, self.multiplier, thetas, named)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Arrays and numbers from which `restore` goes on exactly."""
+        return {f"state.{name}": value for name, value in self.state.items()} | {
+            "history": self._history[: self.t],
+            "multiplier": self.multiplier,
+            "rng": json.dumps(self.rng.bit_generator.state),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        names = [name for name in snapshot if name.startswith("state.")]
+        self.state = {name.removeprefix("state."): snapshot[name] for name in names}
+        self.t, self.multiplier = len(snapshot["history"]), snapshot["multiplier"]
+        self._history[: self.t] = snapshot["history"]
+        self.rng.bit_generator.state = json.loads(snapshot["rng"])
+
+    def _score(self, points: Array, t: int) -> Array:
+        returns = self.objective(points, t)
+        self._require_finite(returns, "a cost")
+        return returns
+
+    def _project(self, theta: Array) -> Array:
+        self._require_finite(theta, "θ")  # before Γ, which would hide an infinite step
+        return self.projection(theta)
+
+    def _require_finite(self, values: Array, what: str) -> None:
+        if not math.isfinite(values.sum()):
+            raise InputError(
+                f"the search stopped at iteration {self.t + 1}: {what} turned non-finite. "
+                "Use a smaller step or delta, a projection, or action bounds"
+            )
+
+    def _record(self, returns: Array) -> None:
+        mean = returns.sum() / len(returns)
+        deviations = returns - mean
+        row = self._history[self.t]
+        row[:3] = mean, deviations.dot(deviations) / (len(returns) - 1), self.multiplier
+        row[len(self._curves) :] = self.state["theta"]
