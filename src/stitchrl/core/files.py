@@ -20,9 +20,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror}. Free space or pick another folder"
-        ) from None
+        raise InputError(f"cannot write {path}: {error.strerror}. Free space or pick another folder") from None
 
 
 def plain(value: Any) -> Any:
@@ -36,8 +34,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, document: Any) -> None:
-    write_whole(path, json.dumps(plain(document), indent=1, allow_nan=False) + "\n")
+def json_text(document: Any) -> str:
+    return json.dumps(plain(document), indent=1, allow_nan=False) + "\n"
 
 
 def read_json(path: Path, kind: str, newest: int) -> dict[str, Any]:

@@ -74,6 +74,6 @@ def _load(path: Path) -> dict[str, Array]:
             with h5py.File(path) as file:
                 return {name: item[()] for name, item in file.items() if getattr(item, "shape", ())}
         frame = pd.read_csv(path, float_precision="round_trip")
-        return {name: column.to_numpy() for name, column in frame.items()}
+        return {str(name): column.to_numpy() for name, column in frame.items()}
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None

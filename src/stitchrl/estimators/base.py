@@ -49,9 +49,7 @@ class Estimator(ABC):
 
     trajectories: int
 
-    def __init__(
-        self, state_dim: int, action_dim: int, x0: ArrayLike, gamma: float, horizon: int | None
-    ) -> None:
+    def __init__(self, state_dim: int, action_dim: int, x0: ArrayLike, gamma: float, horizon: int | None) -> None:
         self.state_dim, self.action_dim = state_dim, action_dim
         self.gamma = discount(gamma)
         if horizon is None and self.gamma == 1:
@@ -74,7 +72,10 @@ class Estimator(ABC):
     def objective(self, policy: Policy) -> Objective:
         """The trajectory costs of `policy`'s family as a function of θ. Non-finite costs come back as NaN."""
 
-    def _check_fit(self, policy: AnyPolicy) -> None:
+    def prepare(self) -> None:  # noqa: B027 (optional)
+        """Do now the set-up that the first evaluation would do, so that copies of this estimator share it."""
+
+    def check_fit(self, policy: AnyPolicy) -> None:
         if not callable(policy):
             raise InputError(f"the policy must be callable, not {type(policy).__name__}")
         expected = self.state_dim, self.action_dim
@@ -93,7 +94,5 @@ def discount(gamma: float) -> float:
 
 def require_finite(returns: Array) -> Array:
     if not np.isfinite(returns).all():
-        raise InputError(
-            "the policy led to a non-finite action, state or cost. Bound its actions or shrink θ"
-        )
+        raise InputError("the policy led to a non-finite action, state or cost. Bound its actions or shrink θ")
     return returns

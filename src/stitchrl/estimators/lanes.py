@@ -103,9 +103,7 @@ def least(typing: Any, vector: Any, chosen: Any) -> Any:
     """The smallest of the lanes whose bit is set in `chosen`. None of them may be NaN."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(
-            builder.trunc(arguments[1], ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH)
-        )
+        bits = builder.bitcast(builder.trunc(arguments[1], ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH))
         masked = builder.select(bits, arguments[0], ir.Constant(_VECTOR, [float("inf")] * WIDTH))
         return _llvm(builder, "vector.reduce.fmin", ir.DoubleType(), masked, ("nnan", "nsz"))
 
@@ -125,6 +123,4 @@ def at_most(typing: Any, vector: Any, limit: Any) -> Any:
 
 @intrinsic
 def first_bit(typing: Any, bits: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(
-        args[0], cgutils.true_bit
-    )
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)

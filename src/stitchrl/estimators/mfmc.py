@@ -1,6 +1,7 @@
 """The model-free Monte Carlo estimator."""
 
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from stitchrl.policies import Policy
 if TYPE_CHECKING:
     from stitchrl.estimators.neighbours import Usage
     from stitchrl.estimators.stitch import Paths
+    from stitchrl.estimators.tree import Tree
     from stitchrl.policies.runtime import Program
 
 MOST_DEFAULT_STARTS = 32
@@ -48,23 +50,24 @@ class MFMC(Estimator):
         if not isinstance(batch, Batch):
             raise ArgumentError("batch", f"must be a Batch, not {type(batch).__name__}")
         if x0 is None:
-            x0 = (
-                batch.states[evenly(min(len(batch), 256), len(batch))]
-                if batch.starts is None
-                else batch.starts
-            )
+            x0 = batch.states[evenly(min(len(batch), 256), len(batch))] if batch.starts is None else batch.starts
         super().__init__(batch.state_dim, batch.action_dim, x0, gamma, horizon)
         self.batch = batch
         self._fit_to_batch(horizon is None, trajectories)
         self.stitching = choice("stitching", stitching, ("replay",))
         self.norm = choice("norm", norm, ("l1", "euclidean"))
         self.scale = _divisors(batch, scale, weights)
+        self._idle: list[Usage] = []
 
-        # numba loads only now, so that a bad argument is reported at once.
+    @cached_property
+    def _tree(self) -> "Tree":
+        # numba loads and the index is built only on first use, so that a bad argument is reported at once.
         from stitchrl.estimators.tree import build_tree
 
-        self._tree = build_tree(batch.states, batch.actions, self.scale)
-        self._idle: list[Usage] = []
+        return build_tree(self.batch.states, self.batch.actions, self.scale)
+
+    def prepare(self) -> None:
+        _ = self._tree
 
     def _fit_to_batch(self, may_shorten: bool, trajectories: int | None) -> None:
         n = len(self.batch)
@@ -73,9 +76,7 @@ class MFMC(Estimator):
             self.horizon = min(self.horizon, max(1, n // 2))
         if count is None:
             room = n // self.horizon
-            count = max(
-                2, math.ceil(math.log(n / self.horizon)), min(len(self.x0), MOST_DEFAULT_STARTS, room // 4)
-            )
+            count = max(2, math.ceil(math.log(n / self.horizon)), min(len(self.x0), MOST_DEFAULT_STARTS, room // 4))
             count = max(1, min(count, room))
         if count * self.horizon > n:
             raise InputError(
@@ -87,10 +88,15 @@ class MFMC(Estimator):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_idle": []}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_tree" in state:
+            self._tree = type(self._tree)(*map(frozen, self._tree))
+
     def evaluate(self, policy: AnyPolicy) -> Estimate:
         from stitchrl.policies.runtime import Callback, program_of
 
-        self._check_fit(policy)
+        self.check_fit(policy)
         if isinstance(policy, Policy):
             returns, paths = self._stitch(program_of(policy), policy.theta[None], self._starts())
         else:
@@ -102,7 +108,7 @@ class MFMC(Estimator):
     def objective(self, policy: Policy) -> Objective:
         from stitchrl.policies.runtime import program_of
 
-        self._check_fit(policy)
+        self.check_fit(policy)
         program, starts = program_of(policy), self._starts()
         return lambda thetas, iteration: self._stitch(program, thetas, starts)[0]
 
@@ -114,8 +120,8 @@ class MFMC(Estimator):
         from stitchrl.estimators.stitch import Model, empty_paths, stitch
 
         batch = self.batch
-        arrays = map(frozen, (batch.costs, batch.next_states, batch.terminals, self.scale))
-        model = Model(*arrays, self.norm == "euclidean")
+        costs, next_states, terminals = map(frozen, (batch.costs, batch.next_states, batch.terminals))
+        model = Model(costs, next_states, terminals, frozen(self.scale), self.norm == "euclidean")
         paths = empty_paths(len(thetas), len(starts), self.horizon, len(self.scale))
         returns = np.empty((len(thetas), len(starts)))
         slots = np.empty(len(starts) * self.horizon, np.int64)

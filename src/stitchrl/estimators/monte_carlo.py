@@ -35,17 +35,15 @@ class MonteCarlo(Estimator):
         self.system = system
         self.seed = whole("seed", seed, low=0)
         default = len(self.x0) * -(-100 // len(self.x0))  # about 100, the same number from each start
-        self.trajectories = (
-            default if trajectories is None else whole("trajectories", trajectories, high=10**7)
-        )
+        self.trajectories = default if trajectories is None else whole("trajectories", trajectories, high=10**7)
 
     def evaluate(self, policy: AnyPolicy) -> Estimate:
-        self._check_fit(policy)
+        self.check_fit(policy)
         thetas = policy.theta[None] if isinstance(policy, Policy) else np.empty((1, 0))
         return Estimate(require_finite(self._simulate(policy, thetas, 0)[0]))
 
     def objective(self, policy: Policy) -> Objective:
-        self._check_fit(policy)
+        self.check_fit(policy)
         return lambda thetas, iteration: self._simulate(policy, thetas, iteration)
 
     @np.errstate(all="ignore")

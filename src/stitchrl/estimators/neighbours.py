@@ -52,9 +52,7 @@ def fresh_usage(tree: Tree) -> Usage:
 
 
 @inlined
-def _norm(
-    values: Array, node: int, query: Array, start: int, stop: int, is_box: bool, euclidean: bool
-) -> Any:
+def _norm(values: Array, node: int, query: Array, start: int, stop: int, is_box: bool, euclidean: bool) -> Any:
     total = splat(0.0)
     for j in range(start, stop):
         block, target = node * len(query) + j, splat(query[j])
@@ -108,11 +106,7 @@ def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool) -> tuple[
                 while rivals:
                     slot = child * WIDTH + first_bit(rivals)
                     rivals &= rivals - 1
-                    if (
-                        distance < best
-                        or best_slot < 0
-                        or usage.current_row[slot] < usage.current_row[best_slot]
-                    ):
+                    if distance < best or best_slot < 0 or usage.current_row[slot] < usage.current_row[best_slot]:
                         best, best_slot = distance, slot
 
 

@@ -111,16 +111,9 @@ class Policy(ABC):
         return f"{type(self).__name__}(dim x = {self.state_dim}, dim u = {self.action_dim}, θ = {self.theta})"
 
 
-def matrix(
-    name: str, value: ArrayLike, shape: str, rows: int | None = None, columns: int | None = None
-) -> Array:
+def matrix(name: str, value: ArrayLike, shape: str, rows: int | None = None, columns: int | None = None) -> Array:
     array = finite(name, value)
-    if (
-        array.ndim != 2
-        or array.size == 0
-        or rows not in (None, len(array))
-        or columns not in (None, array.shape[1])
-    ):
+    if array.ndim != 2 or array.size == 0 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
         raise ArgumentError(name, f"must be a {shape} matrix, not one of shape {array.shape}")
     return array
 

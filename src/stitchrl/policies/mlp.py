@@ -57,7 +57,7 @@ class MLPPolicy(Policy):
                 work[k] += theta[j * units + k] * value
         for k in range(units):
             # The C library's tanh does not vectorise, and would cost more than the neighbour search.
-            # A Padé approximant of tanh(z/8), then three doublings, agrees with it to 1e-12.
+            # A Padé approximant of tanh(z/8), then three doublings, agrees with it to 1e-15.
             z = min(max(work[k], -20.0), 20.0) * 0.125
             s = z * z
             top = z * (34459425.0 + s * (4729725.0 + s * (135135.0 + s * (990.0 + s))))

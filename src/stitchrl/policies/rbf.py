@@ -25,9 +25,7 @@ class RBFPolicy(Policy):
         units, state_dim = centers.shape
         weights = matrix("weights", weights, "(units, dim u)", rows=units)
         constants = {"width": np.array(positive("width", width)), "centers": centers}
-        super().__init__(
-            {"weights": weights}, state_dim, weights.shape[1], units=units, constants=constants, **shared
-        )
+        super().__init__({"weights": weights}, state_dim, weights.shape[1], units=units, constants=constants, **shared)
 
     @classmethod
     def initial(

@@ -100,9 +100,7 @@ def call_plain(policy: Callable[[Array], Any], states: Array, action_dim: int) -
 
 
 @intrinsic
-def _call(
-    typing: Any, address: Any, theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any
-) -> Any:
+def _call(typing: Any, address: Any, theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         arrays = zip(signature.args[1:], arguments[1:], strict=True)
         pointers = [context.make_array(kind)(context, builder, value).data for kind, value in arrays]
@@ -117,9 +115,7 @@ def _call(
 def act_once(program: Program, theta: Array, state: Array, action: Array) -> None:
     for j in range(len(state)):
         program.scaled_state[j] = (state[j] - program.state_frame[0, j]) / program.state_frame[1, j]
-    _call(
-        program.address, theta, program.constants, program.sizes, program.scaled_state, action, program.work
-    )
+    _call(program.address, theta, program.constants, program.sizes, program.scaled_state, action, program.work)
     for i in range(len(action)):
         value = program.action_frame[0, i] + program.action_frame[1, i] * action[i]
         # Comparisons, not min and max, so that NaN stays NaN.

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from stitchrl.core.errors import InputError, choice
-from stitchrl.core.files import plain, read_json, write_json
+from stitchrl.core.files import json_text, plain, read_json, write_whole
 from stitchrl.policies.base import Policy, Scaling
 
 FORMAT_VERSION = 1
@@ -23,7 +23,7 @@ def policy_document(policy: Policy) -> dict[str, Any]:
 
 
 def save_policy(policy: Policy, path: str | Path) -> None:
-    write_json(Path(path), policy_document(policy))
+    write_whole(Path(path), json_text(policy_document(policy)))
 
 
 def load_policy(path: str | Path) -> Policy:
@@ -40,7 +40,7 @@ def load_policy(path: str | Path) -> Policy:
         raise InputError(f"{path} is not a valid policy: {error}") from None
 
 
-def _families(base: type) -> dict[str, Any]:
+def _families(base: Any) -> dict[str, Any]:
     found = {vars(base)["family"]: base} if "family" in vars(base) else {}
     for subclass in base.__subclasses__():
         found = _families(subclass) | found

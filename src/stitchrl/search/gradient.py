@@ -3,7 +3,7 @@
 from numpy.random import Generator
 
 from stitchrl.core.arrays import Array
-from stitchrl.core.errors import ArgumentError, choice, flag, whole
+from stitchrl.core.errors import ArgumentError, choice, flag, number, whole
 from stitchrl.search.algorithm import Algorithm, State
 from stitchrl.search.perturbations import Probes
 from stitchrl.search.projections import Projection
@@ -22,13 +22,15 @@ class MCPG(Algorithm):
         iterations: int = 500,
         step: ScheduleLike = HARMONIC,
         delta: ScheduleLike = 0.1,
+        delta_decay: float = 0.0,
         average: bool = False,
         burn_in: int = 0,
     ) -> None:
         self.perturbation = choice("perturbation", perturbation, ("spsa", "sf"))
         self.probes = Probes(perturbation)
         self.iterations = whole("iterations", iterations, 0, 10**7)
-        self.step, self.delta = as_schedule("step", step), as_schedule("delta", delta)
+        self.step = as_schedule("step", step)
+        self.delta = as_schedule("delta", delta, number("delta_decay", delta_decay, 0, 1))
         self.average, self.burn_in = flag("average", average), whole("burn_in", burn_in, low=0)
         if self.average and self.burn_in >= self.iterations > 0:
             raise ArgumentError("burn_in", f"must be below iterations ({self.iterations}), not {burn_in}")

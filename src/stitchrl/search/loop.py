@@ -52,7 +52,7 @@ class Search:
             raise InputError(f"{algorithm.iterations:,} iterations make too long a history. Use fewer")
         self._history = np.empty(shape)
 
-    def run(self, after_step: Callable[["Search"], None] | None = None) -> SearchResult:
+    def run(self, after_step: Callable[["Search"], object] | None = None) -> SearchResult:
         while self.t < self.algorithm.iterations:
             self.step()
             if after_step:

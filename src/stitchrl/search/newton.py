@@ -43,9 +43,7 @@ class MCPN(MCPG):
         **first_order: Any,
     ) -> None:
         super().__init__(perturbation, **first_order)
-        self.probes = HESSIANS[perturbation, choice("hessian", hessian, ("paper", "low_variance"))](
-            perturbation
-        )
+        self.probes = HESSIANS[perturbation, choice("hessian", hessian, ("paper", "low_variance"))](perturbation)
         self.hessian_step = as_schedule("hessian_step", hessian_step)
         if self.hessian_step(1) > 1:
             raise ArgumentError("hessian_step", f"must start at 1 or below, not {self.hessian_step(1):g}")
@@ -70,8 +68,8 @@ class Woodbury(MCPN):
     entry of M would pass 1/floor.
     """
 
-    def __init__(self, **newton: Any) -> None:
-        super().__init__("spsa", **newton)
+    def __init__(self, perturbation: str = "spsa", **newton: Any) -> None:
+        super().__init__(choice("perturbation", perturbation, ("spsa",)), **newton)
         if self.omega < self.floor:
             raise ArgumentError("omega", f"must be at least floor ({self.floor:g}), not {self.omega:g}")
 

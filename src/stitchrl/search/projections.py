@@ -24,7 +24,7 @@ class Box:
         if self.low.size != 1:
             _check_length("high", self.high, self.low)
         if (self.low > self.high).any():
-            raise ArgumentError("low", f"must not exceed high, but the box is [{low}, {high}]")
+            raise ArgumentError("low", f"must not exceed high, but the box is [{low!r}, {high!r}]")
 
     def __call__(self, theta: Array) -> Array:
         _check_length("low", self.low, theta)
@@ -41,9 +41,7 @@ class Ball:
     def __call__(self, theta: Array) -> Array:
         _check_length("center", self.center, theta)
         length = np.hypot.reduce(theta - self.center, initial=0.0)
-        return (
-            theta if length <= self.radius else self.center + (theta - self.center) * (self.radius / length)
-        )
+        return theta if length <= self.radius else self.center + (theta - self.center) * (self.radius / length)
 
 
 class Simplex:

@@ -21,6 +21,6 @@ ScheduleLike = float | Callable[[int], float]
 HARMONIC = Schedule()
 
 
-def as_schedule(name: str, value: ScheduleLike) -> Callable[[int], float]:
-    """A number stands for a constant."""
-    return value if callable(value) else Schedule(positive(name, value), decay=0)
+def as_schedule(name: str, value: ScheduleLike, decay: float = 0.0) -> Callable[[int], float]:
+    """A number stands for number / t^decay."""
+    return value if callable(value) else Schedule(positive(name, value), decay)

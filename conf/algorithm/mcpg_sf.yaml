@@ -1,0 +1,3 @@
+# Gradient steps, with Gaussian perturbations.
+defaults: [mcpg_spsa, _self_]
+perturbation: sf

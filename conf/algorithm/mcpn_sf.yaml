@@ -1,0 +1,3 @@
+# Newton steps, with Gaussian perturbations.
+defaults: [mcpn_spsa, _self_]
+perturbation: sf

@@ -1,0 +1,44 @@
+defaults:
+  - _self_
+  - dataset: sinc
+  - estimator: mfmc
+  - policy: linear
+  - algorithm: mcpg_spsa
+  - projection: box
+  - risk: neutral
+  - experiment: null
+
+seed: 0
+task: search
+
+tracking:
+  uri: sqlite:///mlflow.db # null turns tracking off
+  experiment: stitchrl
+  points: 50 # a curve, or `all`
+
+parallel:
+  workers: -1 # -1 is one a core
+
+hydra:
+  job:
+    name: stitchrl
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  help:
+    template: |
+      stitchrl finds a controller from a fixed log of transitions.
+
+        stitchrl [KEY=VALUE ...]       one run; with no overrides, the paper's setting
+        stitchrl -m KEY=A,B ...        a sweep, such as: stitchrl algorithm=mcpn_sf -m 'seed=range(50)'
+        stitchrl ui                    the MLflow UI
+
+      Config groups, chosen as GROUP=OPTION:
+
+      $APP_CONFIG_GROUPS
+      The config, with the overrides given. A null is derived from the data:
+
+      $CONFIG
+      --hydra-help lists Hydra's own flags.

@@ -1,0 +1,5 @@
+# u = Kx
+_target_: stitchrl.LinearPolicy.for_batch
+theta0: null
+bounds: auto # [low, high] or null; auto is the system's limits, or the logged range
+normalize: false

@@ -1,0 +1,2 @@
+_target_: stitchrl.search.Simplex
+total: 1.0

@@ -1,0 +1,61 @@
+"""Spreads jobs over worker processes with joblib."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+
+from joblib import Parallel, delayed
+from joblib.externals.loky.process_executor import BrokenProcessPool
+
+from stitchrl.cli.work import Order, Reply, work
+
+DIED = "its worker process died. If memory ran out, lower parallel.workers"
+
+
+def dispatch(orders: list[Order], workers: int) -> Iterator[Reply]:
+    """Each order's reply, as it comes. A dead worker fails only the job that killed it."""
+    pending = {order.number: order for order in orders}
+    while pending:
+        try:
+            for reply in _spread(list(pending.values()), workers):
+                del pending[reply.number]
+                yield reply
+        except BrokenProcessPool:
+            # The pool does not say whose worker died, but jobs start in order: run the earliest alone.
+            for number in list(pending)[:workers]:
+                try:
+                    yield from _spread([pending.pop(number)], workers)
+                except BrokenProcessPool:
+                    yield Reply(number, {}, DIED)
+
+
+def _spread(orders: list[Order], workers: int) -> Iterator[Reply]:
+    parallel = Parallel(
+        workers,
+        "loky",
+        return_as="generator_unordered",
+        batch_size=1,
+        initializer=_obey,
+        initargs=(os.getpid(),),
+    )
+    return parallel(delayed(work)(order) for order in orders)
+
+
+def _obey(parent: int) -> None:
+    """In a worker: leave Ctrl-C to the parent, and never outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def kill_workers() -> None:
+    for child in multiprocessing.active_children():
+        os.kill(child.pid or 0, getattr(signal, "SIGKILL", signal.SIGTERM))

@@ -1,0 +1,75 @@
+"""The `stitchrl` program."""
+
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+
+from stitchrl.core.errors import InputError
+from stitchrl.core.secrets import redact
+
+TOOLS = ("ui",)
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # Jobs are the unit of parallelism, and a threaded BLAS would make sums depend on the number of workers.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[name] = "1"
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        sys.exit(_guarded(lambda: _run(arguments)))
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+def _run(arguments: list[str]) -> int:
+    if arguments and arguments[0] in TOOLS:
+        from stitchrl.cli.tools import run_tool
+
+        return run_tool(arguments)
+    from stitchrl.cli.plan import make_plan
+
+    plan = make_plan(arguments)
+    if plan is None:
+        return 0
+    from stitchrl.cli.sweep import Sweep
+
+    sweep = Sweep(plan)
+    return _interruptible(sweep.run, sweep.interrupt)
+
+
+def _guarded(work: Callable[[], int]) -> int:
+    try:
+        return work()
+    except InputError as error:
+        print(f"error: {redact(str(error))}", file=sys.stderr)
+    except MemoryError:
+        print("error: out of memory. Use fewer rows, trajectories or workers", file=sys.stderr)
+    except Exception:
+        print(redact(traceback.format_exc()), file=sys.stderr)
+        return 1
+    return BAD_INPUT
+
+
+def _interruptible(work: Callable[[], int], stop: Callable[[], None]) -> int:
+    """Work on another thread: Python handles signals only on this one, and never inside compiled code."""
+    status = [1]
+    worker = threading.Thread(target=lambda: status.append(_guarded(work)), daemon=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        worker.start()
+        while worker.is_alive():
+            worker.join(0.2)
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        stop()
+        sys.stdout.flush()
+        os._exit(INTERRUPTED)  # every file is written whole or not at all, so there is nothing to unwind
+    return status[-1]

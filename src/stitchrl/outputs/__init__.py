@@ -1,0 +1,1 @@
+"""Takes finished results, and writes files, MLflow runs and reports."""

@@ -1,0 +1,76 @@
+"""A job and the files in its folder."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stitchrl.core.files import json_text, read_json, write_whole
+
+if TYPE_CHECKING:
+    from stitchrl.core.arrays import Array
+    from stitchrl.tasks.problem import Outcome
+
+RESULT_VERSION = 1
+RESULT, POLICY, HISTORY, LOG = "result.json", "policy.json", "history.csv", "stitchrl.log"
+# Keys that say where a job runs and where its results go, and so change no result.
+LOGISTICS = ("tracking", "parallel", "hydra")
+
+
+@dataclass
+class Job:
+    number: int
+    folder: Path
+    overrides: list[str]
+    parameters: dict[str, str]  # each group's option and each config value, as text, without logistics
+    config: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+
+    @property
+    def name(self) -> str:
+        return " ".join(o for o in self.overrides if not key_of(o).startswith(LOGISTICS)) or "defaults"
+
+    @property
+    def finished(self) -> bool:
+        return (self.folder / RESULT).exists()
+
+    @cached_property
+    def result(self) -> dict[str, Any]:
+        return read_json(self.folder / RESULT, "result", RESULT_VERSION)
+
+    def history(self) -> dict[str, "Array"]:
+        import numpy as np
+
+        with (self.folder / HISTORY).open() as file:
+            names = file.readline().strip().split(",")
+            return dict(zip(names, np.loadtxt(file, delimiter=",", ndmin=2).T, strict=True))
+
+    def store(self, files: dict[str, str]) -> None:
+        """The result goes last: once it is there, the job is finished and its other files are whole."""
+        for name in sorted(files, key=RESULT.__eq__):
+            write_whole(self.folder / name, files[name])
+
+
+def key_of(override: str) -> str:
+    return override.split("=")[0].lstrip("+~")
+
+
+def files_of(outcome: "Outcome") -> dict[str, str]:
+    from stitchrl.policies.storage import policy_document
+
+    rows = zip(*(column.tolist() for column in outcome.history.values()), strict=True)
+    return {
+        HISTORY: "\n".join([",".join(outcome.history), *(",".join(map(repr, row)) for row in rows), ""]),
+        POLICY: json_text(policy_document(outcome.policy)),
+        RESULT: json_text({"format_version": RESULT_VERSION} | outcome.result),
+    }
+
+
+def thinned(length: int, points: int | None) -> "Array":
+    """At most `points` rows of a history, with both ends, and closer together early, where θ moves most."""
+    import numpy as np
+
+    if points is None or points >= length:
+        return np.arange(length)
+    ranks = np.arange(points)
+    return ranks + np.rint((length - points) * (ranks / (points - 1)) ** 2).astype(int)

@@ -1,0 +1,82 @@
+"""Groups a sweep's jobs by setting, and sums each group up over its seeds."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.outputs.job import Job, key_of
+
+MOST_THETAS_SHOWN = 3
+
+
+class Interval(NamedTuple):
+    mean: Any
+    half_width: Any  # of the 95% interval; NaN for a single value
+
+    def __str__(self) -> str:
+        if math.isnan(self.mean):
+            return "-"
+        return f"{self.mean:.5g}" + (f" ± {self.half_width:.2g}" if math.isfinite(self.half_width) else "")
+
+
+def interval(values: Sequence[Any] | Array) -> Interval:
+    """The mean along the first axis, with Student's interval."""
+    array = np.array(values, float)
+    with np.errstate(all="ignore"):
+        if len(array) < 2:
+            return Interval(array.mean(axis=0), np.full(array.shape[1:], np.nan)[()])
+        from scipy.special import stdtrit
+
+        error = array.std(axis=0, ddof=1) / math.sqrt(len(array))
+        return Interval(array.mean(axis=0), stdtrit(len(array) - 1, 0.975) * error)
+
+
+class Setting(NamedTuple):
+    values: dict[str, str]  # of the swept keys
+    jobs: list[Job]
+
+    @property
+    def label(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.values.items()) or "all"
+
+    def measures(self) -> dict[str, Interval]:
+        results = [job.result for job in self.jobs]
+        thetas = np.array([result["theta"][:MOST_THETAS_SHOWN] for result in results])
+        found = {f"theta/{i}": interval(column) for i, column in enumerate(thetas.T)}
+        for key in ("cost", "variance", "multiplier", "true_cost"):
+            if any(result[key] is not None for result in results):
+                found[key] = interval([result[key] for result in results])
+        return found
+
+
+def settings_of(jobs: list[Job]) -> list[Setting]:
+    keys = dict.fromkeys(key_of(override) for job in jobs for override in job.overrides)
+    values = [{key: _value(job, key) for key in keys if key != "seed"} for job in jobs]
+    swept = [key for key in values[0] if any(own[key] != values[0][key] for own in values)]
+    groups: dict[tuple[str, ...], list[Job]] = {}
+    for job, own in zip(jobs, values, strict=True):
+        if not job.error:
+            groups.setdefault(tuple(own[key] for key in swept), []).append(job)
+    return [Setting(dict(zip(swept, key, strict=True)), group) for key, group in groups.items()]
+
+
+def _value(job: Job, key: str) -> str:
+    nested = [value for name, value in job.parameters.items() if name.startswith(f"{key}.")]
+    return job.parameters.get(key) or ",".join(nested) or "-"
+
+
+def table_of(settings: list[Setting]) -> list[list[str]]:
+    measures = [setting.measures() for setting in settings]
+    names = sorted(dict.fromkeys(name for row in measures for name in row), key=lambda name: "/" not in name)
+    return [["setting", "runs", *names]] + [
+        [setting.label, str(len(setting.jobs)), *(str(row.get(name, "-")) for name in names)]
+        for setting, row in zip(settings, measures, strict=True)
+    ]
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
