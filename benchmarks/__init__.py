@@ -1,0 +1,1 @@
+"""`make bench`: speed, memory and quality, each beside a peer in the same run."""

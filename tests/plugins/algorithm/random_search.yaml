@@ -1,0 +1,3 @@
+_target_: own_classes.RandomSearch
+iterations: 20
+radius: 0.2
