@@ -4,13 +4,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MAIN := $(BIN)/python -m src.main
 
-.PHONY: run sweep ui test lint bench
+.PHONY: run sweep paper compare ui test lint bench
 
 run: $(VENV)/.base
 	$(MAIN) $(ARGS)
 
 sweep: $(VENV)/.base
 	$(MAIN) algorithm=mcpn_sf -m 'seed=range(50)' $(ARGS)
+
+paper: $(VENV)/.base
+	$(MAIN) experiment=paper $(ARGS)
+
+compare: $(VENV)/.base
+	$(MAIN) compare $(ARGS)
 
 ui: $(VENV)/.base
 	$(MAIN) ui $(ARGS)

@@ -9,7 +9,17 @@ defaults:
   - experiment: null
 
 seed: 0
-task: search
+task: search # or evaluate
+
+bounds: # of task=evaluate; a constant that is null is estimated from the batch
+  _target_: stitchrl.estimators.Lemmas
+  lipschitz_dynamics: null
+  lipschitz_cost: null
+  lipschitz_policy: null
+  eta: 0.05
+
+report:
+  paper: false # also redraw the paper's figures
 
 tracking:
   uri: sqlite:///mlflow.db # null turns tracking off
@@ -34,6 +44,7 @@ hydra:
         stitchrl [KEY=VALUE ...]       one run; with no overrides, the paper's setting
         stitchrl -m KEY=A,B ...        a sweep, such as: stitchrl algorithm=mcpn_sf -m 'seed=range(50)'
         stitchrl ui                    the MLflow UI
+        stitchrl compare               one report for earlier sweeps
 
       Config groups, chosen as GROUP=OPTION:
 

@@ -17,7 +17,7 @@ def test_a_sweep_is_tracked(cli, store):
         assert logged.data.params["algorithm"] == "mcpn_sf"
         assert logged.data.params["used.estimator.horizon"] == "20"
         assert (logged.data.tags["fingerprint"], logged.data.tags["version"]) == (result["fingerprint"], __version__)
-        assert logged.data.metrics["final/true_cost"] == result["true_cost"]
+        assert logged.data.metrics["value/true_cost"] == result["true_cost"]
         history = np.genfromtxt(run.folder / seed / "history.csv", delimiter=",", names=True)
         for key in ("theta/0", "cost", "variance", "lambda"):
             curve = {point.step: point.value for point in client.get_metric_history(identity, key)}

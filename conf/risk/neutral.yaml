@@ -1,1 +1,2 @@
 _target_: stitchrl.search.Neutral
+alpha: null

@@ -12,12 +12,12 @@ import numpy as np
 from stitchrl.core.errors import ArgumentError, InputError, choice, nearest_hint
 from stitchrl.data import Batch
 from stitchrl.data.systems import System
-from stitchrl.estimators import Estimator
-from stitchrl.policies import Policy
-from stitchrl.search import Algorithm, Criterion
+from stitchrl.estimators import Estimator, Lemmas
+from stitchrl.policies import Policy, load_policy
+from stitchrl.search import Algorithm, Criterion, RiskLimit
 from stitchrl.tasks.problem import Problem
 
-TASKS = ("search",)
+TASKS = ("search", "evaluate")
 BATCH_STREAM, POLICY_STREAM, SEARCH_STREAM = range(3)
 
 
@@ -51,6 +51,11 @@ class Factory:
         if system is None and "system" in takes:
             raise InputError("this estimator needs a simulator, and a log has none. Use estimator=mfmc")
         estimator = _built("estimator", Estimator, node, batch=batch, system=system, seed=config["seed"] + 1)
+        criterion = _built("risk", Criterion, config["risk"])
+        if node.get("trajectories") is None:
+            estimator.widen(criterion.wanted_trajectories)
+        if isinstance(criterion, RiskLimit):
+            criterion.check(estimator.trajectories)
         data = Data(batch, system, estimator, seeded or "seed" in takes)
         if not data.seeded:
             self._shared[key] = data
@@ -97,11 +102,18 @@ class Factory:
             criterion,
             rng,
             settings,
+            _built("bounds", Lemmas, config["bounds"]),
         )
 
 
 def _policy(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> Policy:
     node, actions = dict(config["policy"]), data.batch.actions
+    if (path := node.pop("path", None)) is not None:
+        if node.get("theta0") is not None:
+            raise InputError("policy.path and policy.theta0 both give the parameters. Drop one")
+        policy = load_policy(str(path))
+        data.estimator.check_fit(policy)
+        return policy
     if node.get("bounds") == "auto":
         bounds = data.system.action_bounds if data.system else (actions.min(0).tolist(), actions.max(0).tolist())
         node["bounds"] = settings["policy.bounds"] = bounds

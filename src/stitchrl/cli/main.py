@@ -11,7 +11,7 @@ from contextlib import suppress
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 
-TOOLS = ("ui",)
+TOOLS = ("ui", "compare")
 BAD_INPUT, INTERRUPTED = 2, 130
 
 

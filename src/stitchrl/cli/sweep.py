@@ -2,7 +2,6 @@
 
 import json
 import sys
-from collections import Counter
 from collections.abc import Iterator
 
 from joblib import cpu_count
@@ -11,13 +10,13 @@ from tqdm import tqdm
 from stitchrl.cli.dispatch import dispatch, kill_workers
 from stitchrl.cli.factory import Data, Factory
 from stitchrl.cli.plan import Plan
+from stitchrl.cli.summing import sum_up
 from stitchrl.cli.work import Order, Reply, work
 from stitchrl.core.errors import InputError, whole
 from stitchrl.core.secrets import redact
 from stitchrl.outputs.folder import claim
 from stitchrl.outputs.job import Job
 from stitchrl.outputs.store import DEFAULT_URI
-from stitchrl.outputs.summary import aligned, settings_of, table_of
 from stitchrl.outputs.tracking import Tracker
 
 
@@ -50,7 +49,9 @@ class Sweep:
                 print(f"Resuming: {len(self.jobs) - len(orders)} of {len(self.jobs)} jobs are already finished.")
             for reply in self._replies(orders):
                 self._store(self.jobs[reply.number], reply)
-            self._sum_up()
+            files = sum_up(self.plan, name)
+            if self.tracker and files:
+                self.tracker.attach(files)
             self._finish_tracking(name)
         return self._list_failures()
 
@@ -108,20 +109,6 @@ class Sweep:
     def _track(self, job: Job) -> None:
         if self.tracker:
             self.tracker.log(job)
-
-    def _sum_up(self) -> None:
-        done = [job for job in self.jobs if not job.error]
-        if not done:
-            return
-        print(aligned(table_of(settings_of(self.jobs))))
-        if len(done) > 1:
-            print("Each figure is the mean over the seeds, ± its 95% interval.")
-        warnings = Counter(warning for job in done for warning in job.result["warnings"])
-        for warning, count in warnings.most_common(5):
-            print(f"warning: {warning}" + (f" ({count} of {len(done)} jobs)" if len(done) > 1 else ""))
-        if len(warnings) > 5:
-            print(f"{len(warnings) - 5} more warnings are in the jobs' result.json.")
-        print(f"Results: {self.plan.root}", flush=True)
 
     def _finish_tracking(self, name: str) -> None:
         if not (tracker := self.tracker):

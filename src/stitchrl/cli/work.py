@@ -8,6 +8,7 @@ from stitchrl.cli.factory import Data, Factory
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 from stitchrl.outputs.job import LOG, files_of
+from stitchrl.tasks.evaluate import evaluate
 from stitchrl.tasks.optimise import optimise
 
 
@@ -26,7 +27,8 @@ class Reply(NamedTuple):
 def work(order: Order, on_progress: Callable[[int], object] | None = None) -> Reply:
     try:
         problem = Factory().problem(order.config, order.data)
-        outcome = optimise(problem, on_progress and (lambda search: on_progress(search.t)))
+        problem.drive = lambda name, search: search.run(on_progress and (lambda search: on_progress(search.t)))
+        outcome = (evaluate if order.config["task"] == "evaluate" else optimise)(problem)
         return Reply(order.number, files_of(outcome) | {LOG: "".join(f"{w}\n" for w in outcome.result["warnings"])})
     except InputError as error:
         return Reply(order.number, {LOG: f"{error}\n"}, redact(str(error)))

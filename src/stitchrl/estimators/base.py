@@ -72,6 +72,10 @@ class Estimator(ABC):
     def objective(self, policy: Policy) -> Objective:
         """The trajectory costs of `policy`'s family as a function of θ. Non-finite costs come back as NaN."""
 
+    def widen(self, wanted: int) -> None:
+        """Use `wanted` trajectories if that is more than now, as far as there is room."""
+        self.trajectories = max(self.trajectories, wanted)
+
     def prepare(self) -> None:  # noqa: B027 (optional)
         """Do now the set-up that the first evaluation would do, so that copies of this estimator share it."""
 

@@ -69,6 +69,10 @@ class MFMC(Estimator):
     def prepare(self) -> None:
         _ = self._tree
 
+    def widen(self, wanted: int) -> None:
+        # Past a quarter of the batch, late trajectories are left with rows that are far away.
+        super().widen(min(wanted, len(self.batch) // self.horizon // 4))
+
     def _fit_to_batch(self, may_shorten: bool, trajectories: int | None) -> None:
         n = len(self.batch)
         count = None if trajectories is None else whole("trajectories", trajectories)

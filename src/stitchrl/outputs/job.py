@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 RESULT_VERSION = 1
 RESULT, POLICY, HISTORY, LOG = "result.json", "policy.json", "history.csv", "stitchrl.log"
+REPORT = "report.html"
 # Keys that say where a job runs and where its results go, and so change no result.
-LOGISTICS = ("tracking", "parallel", "hydra")
+LOGISTICS = ("tracking", "parallel", "report", "hydra")
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Job:
     parameters: dict[str, str]  # each group's option and each config value, as text, without logistics
     config: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
+    sweep: str = ""  # set where jobs of several sweeps meet
 
     @property
     def name(self) -> str:

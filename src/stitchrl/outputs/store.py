@@ -95,13 +95,17 @@ def connect(uri: str) -> Any:
     return mlflow.MlflowClient(uri)
 
 
-def runs_of(client: Any, experiment_ids: list[str], sweep: str) -> list[Any]:
+def runs_tagged(client: Any, experiment_ids: list[str], tag: str, value: str) -> list[Any]:
     runs, token = [], None
     while True:
-        page = client.search_runs(experiment_ids, f"tags.sweep = '{legal_key(sweep)}'", page_token=token)
+        page = client.search_runs(experiment_ids, f"tags.{tag} = '{legal_key(value)}'", page_token=token)
         runs += page
         if not (token := page.token):
             return runs
+
+
+def first_line(error: Exception) -> str:
+    return redact((str(error).strip() or type(error).__name__).splitlines()[0])[:200]
 
 
 def legal_key(name: str) -> str:

@@ -1,13 +1,14 @@
 """Groups a sweep's jobs by setting, and sums each group up over its seeds."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.outputs.job import Job, key_of
+from stitchrl.outputs.job import LOGISTICS, Job, key_of
 
 MOST_THETAS_SHOWN = 3
 
@@ -42,19 +43,33 @@ class Setting(NamedTuple):
     def label(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.values.items()) or "all"
 
+    def column(self, key: str) -> Array:
+        """One number of each job's result; NaN where it has none."""
+        values = [job.result.get(key) for job in self.jobs]
+        return np.array([value["value"] if isinstance(value, dict) else value for value in values], float)
+
+    def counts(self) -> dict[str, int]:
+        """How many runs met their risk limit, and how many got each verdict."""
+        met = self.column("feasible")
+        verdicts = Counter(job.result["verdict"] for job in self.jobs if job.result["verdict"])
+        return ({} if np.isnan(met).all() else {"limit_met": int(np.nansum(met))}) | dict(verdicts)
+
     def measures(self) -> dict[str, Interval]:
         results = [job.result for job in self.jobs]
         thetas = np.array([result["theta"][:MOST_THETAS_SHOWN] for result in results])
         found = {f"theta/{i}": interval(column) for i, column in enumerate(thetas.T)}
-        for key in ("cost", "variance", "multiplier", "true_cost"):
-            if any(result[key] is not None for result in results):
-                found[key] = interval([result[key] for result in results])
+        for key in ("cost", "variance", "risk", "multiplier", "true_cost"):
+            if not np.isnan(column := self.column(key)).all():
+                found[key] = interval(column)
         return found
 
 
 def settings_of(jobs: list[Job]) -> list[Setting]:
     keys = dict.fromkeys(key_of(override) for job in jobs for override in job.overrides)
-    values = [{key: _value(job, key) for key in keys if key != "seed"} for job in jobs]
+    values = [{key: _value(job, key) for key in keys if not key.startswith(("seed", *LOGISTICS))} for job in jobs]
+    runs = [(*own.values(), job.parameters.get("seed")) for job, own in zip(jobs, values, strict=True)]
+    if len(set(runs)) < len(runs):  # the same run in two sweeps is not two seeds
+        values = [own | {"sweep": job.sweep} for job, own in zip(jobs, values, strict=True)]
     swept = [key for key in values[0] if any(own[key] != values[0][key] for own in values)]
     groups: dict[tuple[str, ...], list[Job]] = {}
     for job, own in zip(jobs, values, strict=True):
@@ -68,8 +83,28 @@ def _value(job: Job, key: str) -> str:
     return job.parameters.get(key) or ",".join(nested) or "-"
 
 
+class Place(NamedTuple):
+    setting: Setting
+    cost: Interval
+    above_best: Interval
+    shared_seeds: int
+
+
+def ranking(settings: list[Setting]) -> tuple[str, list[Place]]:
+    """The measure used, and the settings from best to worst, each compared with the best seed by seed."""
+    has_truth = all(np.isfinite(setting.column("true_cost")).all() for setting in settings)
+    key = "true_cost" if has_truth else "cost"
+    ordered = sorted(settings, key=lambda setting: setting.column(key).mean())
+    by_seed = [dict(zip(setting.column("seed"), setting.column(key), strict=True)) for setting in ordered]
+    places = []
+    for setting, costs in zip(ordered, by_seed, strict=True):
+        gaps = [cost - by_seed[0][seed] for seed, cost in costs.items() if seed in by_seed[0]]
+        places.append(Place(setting, interval(setting.column(key)), interval(gaps or [np.nan]), len(gaps)))
+    return key, places
+
+
 def table_of(settings: list[Setting]) -> list[list[str]]:
-    measures = [setting.measures() for setting in settings]
+    measures = [setting.measures() | setting.counts() for setting in settings]
     names = sorted(dict.fromkeys(name for row in measures for name in row), key=lambda name: "/" not in name)
     return [["setting", "runs", *names]] + [
         [setting.label, str(len(setting.jobs)), *(str(row.get(name, "-")) for name in names)]

@@ -49,6 +49,10 @@ class Tracker:
     def log(self, job: Job) -> None:
         self._queue.put(partial(self._log_job, job))
 
+    def attach(self, files: list[Path]) -> None:
+        """Store the files of the whole sweep in a run of their own."""
+        self._queue.put(partial(self._write, "summary", "summary", {"kind": "summary"}, {}, [], files, "FINISHED"))
+
     def close(self) -> None:
         """Wait for all that is queued, unless the store stops answering."""
         self._queue.put(None)
@@ -69,7 +73,7 @@ class Tracker:
             while (work := self._queue.get()) is not None and not self._stopped:
                 work()
         except Exception as error:
-            self.problem = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+            self.problem = store.first_line(error)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         self._waiting_since = time.monotonic()
@@ -84,7 +88,7 @@ class Tracker:
         self._sweep, self._experiment_id = sweep, self._find_experiment()
         self._earlier = {
             run.data.tags.get("job"): run.info
-            for run in self._call(store.runs_of, self._client, [self._experiment_id], sweep)
+            for run in self._call(store.runs_tagged, self._client, [self._experiment_id], "sweep", sweep)
         }
         self.link = store.link_to(self.uri, self._experiment_id, sweep)
 
@@ -120,7 +124,8 @@ class Tracker:
         history = job.history()
         steps = history.pop("iteration").astype(int)
         most = self.points and max(2, min(self.points, MOST_POINTS // len(job.result["theta"])))
-        found = [(f"final/{key}", job.result.get(key), int(steps[-1])) for key in FINAL_METRICS]
+        # The UI orders its charts by name, and these should follow the θ curves.
+        found = [(f"value/{key}", job.result.get(key), int(steps[-1])) for key in FINAL_METRICS]
         for key, curve in history.items():
             rows = thinned(len(steps), most if key.startswith("theta/") else self.points)
             found += zip([key] * len(rows), curve[rows].tolist(), steps[rows].tolist(), strict=True)

@@ -5,7 +5,7 @@ from stitchrl.search.gradient import MCPG
 from stitchrl.search.loop import Search, SearchResult
 from stitchrl.search.newton import MCPN, Woodbury
 from stitchrl.search.projections import Ball, Box, Simplex, Unconstrained
-from stitchrl.search.risk import Criterion, Neutral
+from stitchrl.search.risk import Criterion, CVaR, Neutral, RiskLimit, ValueAtRisk, Variance
 from stitchrl.search.schedule import Schedule
 
 __all__ = [
@@ -14,12 +14,16 @@ __all__ = [
     "Algorithm",
     "Ball",
     "Box",
+    "CVaR",
     "Criterion",
     "Neutral",
+    "RiskLimit",
     "Schedule",
     "Search",
     "SearchResult",
     "Simplex",
     "Unconstrained",
+    "ValueAtRisk",
+    "Variance",
     "Woodbury",
 ]

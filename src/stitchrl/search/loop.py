@@ -14,7 +14,7 @@ from stitchrl.core.arrays import Array, finite
 from stitchrl.core.errors import InputError
 from stitchrl.search.algorithm import Algorithm
 from stitchrl.search.projections import Projection, Unconstrained
-from stitchrl.search.risk import Criterion, Neutral
+from stitchrl.search.risk import Criterion, Neutral, RiskLimit
 
 MOST_HISTORY_VALUES = 200_000_000
 
@@ -28,6 +28,7 @@ class SearchResult:
     multiplier: float
     thetas: Array
     curves: dict[str, Array]
+    limit: RiskLimit | None  # with its defaults filled in
 
 
 class Search:
@@ -46,7 +47,11 @@ class Search:
         self.projection, self.criterion = projection or Unconstrained(), criterion or Neutral()
         self.state = algorithm.init(self.projection(finite("theta0", theta0).ravel()))
         self.t, self.multiplier = 0, 0.0
-        self._curves = ("cost", "variance", "lambda")
+        self._curves = ["cost", "variance", "lambda"]
+        self.limit: RiskLimit | None = None
+        if isinstance(self.criterion, RiskLimit):
+            self.criterion = self.limit = self.criterion.calibrated(self._score(self.state["theta"][None], 0)[0])
+            self._curves += ["risk", "slack"]
         shape = algorithm.iterations + 1, len(self._curves) + len(self.state["theta"])
         if math.prod(shape) > MOST_HISTORY_VALUES:
             raise InputError(f"{algorithm.iterations:,} iterations make too long a history. Use fewer")
@@ -77,7 +82,12 @@ class Search:
         self._record(last)
         curves, thetas = np.hsplit(self._history[: self.t + 1], [len(self._curves)])
         named = dict(zip(self._curves, curves.T, strict=True))
-        return SearchResult(answer, returns, self.multiplier, thetas, named)
+        if (limit := self.limit) and limit.fallback and not limit.allows(limit.measure(returns)):
+            feasible = np.flatnonzero(limit.allows(named["risk"]))
+            if len(feasible):
+                answer = thetas[feasible[-1]]
+                returns = self._score(answer[None], int(feasible[-1]) + 1)[0]
+        return SearchResult(answer, returns, self.multiplier, thetas, named, limit)
 
     def snapshot(self) -> dict[str, Any]:
         """Arrays and numbers from which `restore` goes on exactly."""
@@ -115,4 +125,7 @@ class Search:
         deviations = returns - mean
         row = self._history[self.t]
         row[:3] = mean, deviations.dot(deviations) / (len(returns) - 1), self.multiplier
+        if self.limit:
+            risk = self.limit.measure(returns)
+            row[3:5] = risk, self.limit.alpha - risk
         row[len(self._curves) :] = self.state["theta"]

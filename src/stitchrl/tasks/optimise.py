@@ -1,15 +1,23 @@
 """`task=search`."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
-from stitchrl.search import Search
+from stitchrl.search import MCPG, Search, Unconstrained
 from stitchrl.tasks.outcome import outcome_of
 from stitchrl.tasks.problem import Outcome, Problem
 
 
-def optimise(problem: Problem, after_step: Callable[[Search], object] | None = None) -> Outcome:
+def optimise(problem: Problem) -> Outcome:
+    return outcome_of(problem, problem.drive("search", search_of(problem)))
+
+
+def search_of(problem: Problem) -> Search:
     objective = problem.estimator.objective(problem.policy)
-    search = Search(
+    return Search(
         objective, problem.policy.theta, problem.algorithm, problem.rng, problem.projection, problem.criterion
     )
-    return outcome_of(problem, search.run(after_step))
+
+
+def standing_still(problem: Problem) -> Problem:
+    """The problem whose search only scores its policy."""
+    return replace(problem, algorithm=MCPG(iterations=0), projection=Unconstrained())

@@ -9,7 +9,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
 from stitchrl.estimators import Estimate, MonteCarlo
 from stitchrl.policies import Policy
-from stitchrl.search import SearchResult
+from stitchrl.search import RiskLimit, SearchResult
 from stitchrl.tasks.problem import Outcome, Problem
 
 TRUE_TRAJECTORIES = 1024
@@ -29,10 +29,13 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
         "cost": estimate.mean,
         "variance": estimate.variance,
         "standard_error": estimate.standard_error,
-        "multiplier": None,
+        "multiplier": found.multiplier if found.limit else None,
+        "feasible": None,
+        "risk": None,
         "true_cost": None,
         "true_cost_truncated": None,
         "true_variance": None,
+        "true_risk": None,
         "transitions": len(problem.batch),
         "fingerprint": problem.batch.fingerprint,
         "verdict": None,
@@ -42,15 +45,38 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
     }
     if estimator.trajectories < 2:
         result["warnings"].append("One trajectory gives no variance. Set estimator.trajectories to 2 or more.")
+    if found.limit:
+        _add_risk(result, found.limit, found)
     if problem.system is not None:
         try:
             truncated, whole = _true_returns(problem, policy)
             result["true_cost"], result["true_cost_truncated"] = whole.mean(), truncated.mean()
             result["true_variance"] = Estimate(truncated).variance
+            result["true_risk"] = found.limit and found.limit.measure(truncated)
         except InputError:
             result["warnings"].append("The policy is unstable on the true system: its cost is not finite.")
     thetas = {f"theta/{i}": column for i, column in enumerate(found.thetas.T)}
     return Outcome(policy, result, {"iteration": np.arange(len(found.thetas)), **found.curves, **thetas})
+
+
+def _add_risk(result: dict[str, Any], limit: RiskLimit, found: SearchResult) -> None:
+    result["risk"] = limit.report(found.returns)
+    result["feasible"] = result["risk"]["met"]
+    result["settings"] |= {"risk.alpha": limit.alpha, "risk.lambda_max": limit.lambda_max}
+    if len(found.returns) < limit.least_trajectories:
+        result["warnings"].append(
+            f"{len(found.returns)} trajectories are too few to estimate the {limit.name}. Raise "
+            f"estimator.trajectories to {limit.least_trajectories} or more, with more data if need be."
+        )
+    if result["feasible"]:
+        return
+    if len(found.thetas) == 1:
+        advice = "."
+    elif limit.allows(found.curves["risk"]).any():
+        advice = ", though some iterates met it. Run more iterations, or set risk.fallback=true."
+    else:
+        advice = ", and looks unreachable: no iterate met it. Raise risk.alpha, or try another policy family."
+    result["warnings"].append(f"The {limit.name} limit of {limit.alpha:.4g} is not met{advice}")
 
 
 def _true_returns(problem: Problem, policy: Policy) -> tuple[Array, Array]:

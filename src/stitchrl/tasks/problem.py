@@ -1,5 +1,6 @@
 """What a task is given, and what it hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,9 @@ from numpy.random import Generator
 from stitchrl.core.arrays import Array
 from stitchrl.data import Batch
 from stitchrl.data.systems import System
-from stitchrl.estimators import Estimator
+from stitchrl.estimators import Estimator, Lemmas
 from stitchrl.policies import Policy
-from stitchrl.search import Algorithm, Criterion
+from stitchrl.search import Algorithm, Criterion, Search, SearchResult
 from stitchrl.search.projections import Projection
 
 
@@ -26,6 +27,9 @@ class Problem:
     criterion: Criterion
     rng: Generator
     settings: dict[str, Any] = field(default_factory=dict)  # config values that were derived, by key
+    lemmas: Lemmas = field(default_factory=Lemmas)
+    # Runs a named search to its end. The command line adds progress and checkpoints here.
+    drive: Callable[[str, Search], SearchResult] = lambda name, search: search.run()
 
 
 @dataclass
