@@ -4,4 +4,4 @@ alpha: null # the starting policy's own
 step: null # b(t), a number or a Schedule; null scales itself
 lambda_max: null
 tolerance: 0.05 # of alpha
-fallback: false # answer with the latest iterate that met the limit, if the last did not
+fallback: true # answer with the latest iterate that met the limit, if the last did not

@@ -36,7 +36,8 @@ class Geometry:
         self.scans = int(np.clip(SCAN_BUDGET / self.columns.size, 16, 4000))
 
     def _length(self, offsets: Array) -> Array:
-        return sum(np.linalg.norm(part, self.order, axis=0) for part in np.split(offsets, [self.state_dim]))
+        states, actions = np.split(offsets, [self.state_dim])
+        return np.linalg.norm(states, self.order, axis=0) + np.linalg.norm(actions, self.order, axis=0)
 
     def dispersion(self, k: int) -> Range:
         """α_k: the largest distance from a point of the batch's bounding box to its k-th nearest row.

@@ -71,7 +71,7 @@ class Page:
 
 def csv_text(records: Sequence[dict[str, Any]]) -> str:
     text, names = io.StringIO(), list(dict.fromkeys(name for record in records for name in record))
-    rows = [names, *([record.get(name) for name in names] for record in records)]
+    rows: list[list[Any]] = [names, *([record.get(name) for name in names] for record in records)]
     csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
     return text.getvalue()
 

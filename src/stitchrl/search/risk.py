@@ -124,8 +124,8 @@ class Variance(RiskLimit):
     name = "variance"
     least_trajectories = 30
 
-    def __init__(self, alpha: float | None = None, fallback: bool = False, **lagrangian: Any) -> None:
-        super().__init__(alpha if alpha is None else positive("alpha", alpha), fallback=fallback, **lagrangian)
+    def __init__(self, alpha: float | None = None, **lagrangian: Any) -> None:
+        super().__init__(alpha if alpha is None else positive("alpha", alpha), **lagrangian)
 
     def measure(self, returns: Array) -> Any:
         return returns.var(axis=-1, ddof=1)
