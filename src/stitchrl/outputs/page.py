@@ -13,7 +13,7 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 1120px; margin: 2em auto
 h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
 p, li, pre { overflow-wrap: anywhere; white-space: pre-wrap }
 .table { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { font-size: 13.5px; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .9em .25em 0; text-align: left; border-bottom: 1px solid #eee }
 td + td { white-space: nowrap }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); gap: 1.2em 2em }

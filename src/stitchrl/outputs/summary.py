@@ -11,6 +11,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.outputs.job import LOGISTICS, Job, key_of
 
 MOST_THETAS_SHOWN = 3
+MEASURES = ("cost", "variance", "risk", "multiplier", "true_cost")
 
 
 class Interval(NamedTuple):
@@ -41,7 +42,7 @@ class Setting(NamedTuple):
 
     @property
     def label(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in self.values.items()) or "all"
+        return " ".join(f"{key}={value}" for key, value in self.values.items() if value != "-") or "all"
 
     def column(self, key: str) -> Array:
         """One number of each job's result; NaN where it has none."""
@@ -58,7 +59,7 @@ class Setting(NamedTuple):
         results = [job.result for job in self.jobs]
         thetas = np.array([result["theta"][:MOST_THETAS_SHOWN] for result in results])
         found = {f"theta/{i}": interval(column) for i, column in enumerate(thetas.T)}
-        for key in ("cost", "variance", "risk", "multiplier", "true_cost"):
+        for key in MEASURES:
             if not np.isnan(column := self.column(key)).all():
                 found[key] = interval(column)
         return found
@@ -105,11 +106,15 @@ def ranking(settings: list[Setting]) -> tuple[str, list[Place]]:
 
 def table_of(settings: list[Setting]) -> list[list[str]]:
     measures = [setting.measures() | setting.counts() for setting in settings]
-    names = sorted(dict.fromkeys(name for row in measures for name in row), key=lambda name: "/" not in name)
+    names = sorted(dict.fromkeys(name for row in measures for name in row), key=_column_order)
     return [["setting", "runs", *names]] + [
         [setting.label, str(len(setting.jobs)), *(str(row.get(name, "-")) for name in names)]
         for setting, row in zip(settings, measures, strict=True)
     ]
+
+
+def _column_order(name: str) -> int:
+    return -1 if "/" in name else MEASURES.index(name) if name in MEASURES else len(MEASURES)
 
 
 def aligned(rows: list[list[str]]) -> str:
