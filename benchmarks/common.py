@@ -66,3 +66,12 @@ def peak_memory(command: Sequence[str], folder: str | Path, measure: str = "rss"
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
     return peak
+
+
+def growth(work: Callable[[], object]) -> float:
+    """The most bytes by which this process grows during `work`. Linux only."""
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before = psutil.Process().memory_info().rss
+    work()
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status["VmHWM"].split()[0]) - before

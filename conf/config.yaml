@@ -45,6 +45,8 @@ hydra:
         stitchrl -m KEY=A,B ...        a sweep, such as: stitchrl algorithm=mcpn_sf -m 'seed=range(50)'
         stitchrl ui                    the MLflow UI
         stitchrl compare               one report for earlier sweeps
+        stitchrl export POLICY.json    a policy as an ONNX model
+        stitchrl generate tanks LOG    an example log
 
       Config groups, chosen as GROUP=OPTION:
 

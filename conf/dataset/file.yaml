@@ -1,12 +1,20 @@
-# Your own log. A column is a name, or a position from 0.
+# Your own log. A column is a name, a position from 0 or an expression.
+# A role that is null goes to a column with a usual name, such as `observations`; false leaves it empty.
 _target_: stitchrl.read_batch
 path: null
 state: null
 action: null
-next_state: null
+next_state: null # without it, consecutive rows are paired
 cost: null
 reward: null
-episode: null
-terminal: null
-timeout: null
+episode: null # a name or number for each episode
+terminal: null # a flag: the cost ends here
+timeout: null # a flag: only the recording ends here
+start: null # a flag: an episode begins here
+time: null
+lags: 0
 n: null # keep only the first n transitions
+sheet: null
+delimiter: null
+decimal: null
+encoding: null

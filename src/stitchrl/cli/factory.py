@@ -3,6 +3,7 @@
 import inspect
 import json
 import pkgutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from stitchrl.core.errors import ArgumentError, InputError, choice, nearest_hint
 from stitchrl.data import Batch
+from stitchrl.data.names import listed
 from stitchrl.data.systems import System
 from stitchrl.estimators import Estimator, Lemmas
 from stitchrl.policies import Policy, load_policy
@@ -34,7 +36,8 @@ class Data:
 class Factory:
     """Builds problems. A file is read once, and indexed once for each estimator setting."""
 
-    def __init__(self) -> None:
+    def __init__(self, announce: Callable[[str], object] = lambda text: None) -> None:
+        self._announce = announce
         self._batches: dict[str, Batch] = {}
         self._shared: dict[str, Data] = {}
 
@@ -72,7 +75,9 @@ class Factory:
             return _built("dataset", Batch, node, rng=rng, seed=config["seed"]), None, True
         key = json.dumps(node)
         if key not in self._batches:
-            self._batches[key] = _built("dataset", Batch, node)
+            self._batches[key] = batch = _built("dataset", Batch, node)
+            if batch.account:
+                self._announce(f"Read {node.get('path', 'the data')}: {batch.account}")
         return self._batches[key], None, False
 
     def problem(self, config: dict[str, Any], data: Data | None = None) -> Problem:
@@ -113,6 +118,7 @@ def _policy(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> Pol
             raise InputError("policy.path and policy.theta0 both give the parameters. Drop one")
         policy = load_policy(str(path))
         data.estimator.check_fit(policy)
+        _check_columns(policy, data.batch)
         return policy
     if node.get("bounds") == "auto":
         bounds = data.system.action_bounds if data.system else (actions.min(0).tolist(), actions.max(0).tolist())
@@ -123,6 +129,14 @@ def _policy(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> Pol
         policy = policy.with_theta(data.system.theta0)
     data.estimator.check_fit(policy)
     return policy
+
+
+def _check_columns(policy: Policy, batch: Batch) -> None:
+    """The same columns in another order would act wrongly without a word."""
+    if batch.schema:
+        theirs, ours = (schema.state_names + schema.action for schema in (policy.schema, batch.schema))
+        if theirs != ours and sorted(theirs) == sorted(ours):
+            raise InputError(f"the saved policy has its columns in the order {listed(theirs)}. Name them in that order")
 
 
 def _stream(config: dict[str, Any], purpose: int) -> np.random.Generator:

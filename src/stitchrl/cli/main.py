@@ -1,5 +1,6 @@
 """The `stitchrl` program."""
 
+import logging
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ from contextlib import suppress
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 
-TOOLS = ("ui", "compare")
+TOOLS = ("ui", "compare", "export", "generate")
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
@@ -23,6 +24,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    logging.getLogger("stitchrl").setLevel(logging.ERROR)  # the program prints the library's warnings itself
     try:
         sys.exit(_guarded(lambda: _run(arguments)))
     except KeyboardInterrupt:

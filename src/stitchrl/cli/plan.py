@@ -27,6 +27,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from stitchrl.cli.quoting import mended, quoted
 from stitchrl.core.errors import InputError, nearest_hint, whole
 from stitchrl.core.files import write_whole
 from stitchrl.core.secrets import redact
@@ -54,7 +55,7 @@ class Plan:
         key = "hydra.sweep.dir" if self.is_sweep else "hydra.run.dir"
         kept = [argument for argument in self.arguments if key_of(argument) != key]
         program = "python -m src.main" if sys.argv[0].endswith("main.py") else "stitchrl"
-        return f"{program} {shlex.join([*kept, f'{key}={_quoted(str(self.root))}'])}"
+        return f"{program} {shlex.join([*kept, f'{key}={quoted(str(self.root))}'])}"
 
     def write_snapshots(self) -> None:
         dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -101,8 +102,8 @@ class _Composer:
 
     def _public(self, override: str) -> str:
         if self.uri and key_of(override) == "tracking.uri":
-            return f"tracking.uri={_quoted(redact(self.uri))}"
-        return override
+            return f"tracking.uri={quoted(redact(self.uri))}"
+        return mended(override)
 
     def answer(self, parser: Any) -> None:
         flags, hydra = self.flags, self.hydra
@@ -160,7 +161,7 @@ class _Composer:
             return None
         fixed = {"hydra.sweep.dir": str(root)} | ({"tracking.uri": redact(uri)} if uri else {})
         overrides = [override for override in self.overrides if key_of(override) not in fixed]
-        overrides += [f"{key}={_quoted(value)}" for key, value in fixed.items()]
+        overrides += [f"{key}={quoted(value)}" for key, value in fixed.items()]
         return lambda task: self.hydra.multirun(self.name, task, overrides, with_log_configuration=False)
 
     def _expand(self, overrides: list[str]) -> list[list[str]]:
@@ -269,8 +270,3 @@ def flatten(node: dict[str, Any], prefix: str = "") -> dict[str, str]:
         else:
             flat[f"{prefix}{key}"] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return flat
-
-
-def _quoted(text: str) -> str:
-    """`text` as a value in Hydra's override grammar."""
-    return text if re.fullmatch(r"[\w./:-]+", text, re.ASCII) else "'" + text.replace("'", "\\'") + "'"

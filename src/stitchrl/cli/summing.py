@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from stitchrl.cli.plan import Plan
+from stitchrl.core.text import aligned, printable
 from stitchrl.outputs.job import REPORT, Job
 from stitchrl.outputs.page import Page
-from stitchrl.outputs.summary import aligned, settings_of, table_of
+from stitchrl.outputs.summary import settings_of, table_of
 from stitchrl.outputs.sweep_report import warnings_of, write_report
 
 MOST_WARNINGS = 5
@@ -48,6 +49,8 @@ def _redraw_paper(folder: Path, page: Page, jobs: list[Job]) -> list[Path]:
 
 
 def _print_details(result: dict[str, Any]) -> None:
+    for line in result.get("equations") or []:
+        print(printable(line))
     if risk := result["risk"]:
         word = "met" if risk["met"] else "NOT met"
         leeway = " within risk.tolerance" if risk["met"] and risk["value"] > risk["limit"] else ""

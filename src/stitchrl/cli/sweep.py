@@ -1,8 +1,11 @@
 """Runs a plan: checks it, does what is left to do, tracks it and sums it up."""
 
+import hashlib
 import json
 import sys
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
 from joblib import cpu_count
 from tqdm import tqdm
@@ -33,7 +36,7 @@ class Sweep:
 
     def run(self) -> int:
         shared = self._check()
-        inputs = [data.batch.fingerprint if data else "" for data in shared]
+        inputs = [_fingerprint(job, data) for job, data in zip(self.jobs, shared, strict=True)]
         with claim(self.plan.root, self.jobs, inputs) as name:
             if self.tracker:
                 self.tracker.start()
@@ -65,7 +68,7 @@ class Sweep:
 
     def _check(self) -> list[Data | None]:
         """Build each setting once, so that a bad value fails before any work. Gives the data that jobs share."""
-        factory = Factory()
+        factory = Factory(partial(print, flush=True))
         settings: dict[str, Data | None] = {}
         keys = [json.dumps(job.config | {"seed": None}) for job in self.jobs]
         for key, job in zip(keys, self.jobs, strict=True):
@@ -134,3 +137,10 @@ class Sweep:
                 print(f"  #{job.number} {job.name}: {job.error}", file=sys.stderr)
             print(f"To run only those again:\n  {self.plan.resume_command}", file=sys.stderr)
         return int(bool(failed))
+
+
+def _fingerprint(job: Job, data: Data | None) -> str:
+    """Of what a job reads from files."""
+    saved = job.config["policy"].get("path")
+    policy = hashlib.sha256(Path(str(saved)).read_bytes()).hexdigest()[:16] if saved else ""
+    return (data.batch.fingerprint if data else "") + policy

@@ -6,7 +6,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from stitchrl.core.errors import whole
+from stitchrl.core.errors import InputError, whole
+from stitchrl.core.files import write_whole
+from stitchrl.core.text import aligned
 from stitchrl.outputs import store
 
 
@@ -27,6 +29,18 @@ def run_tool(arguments: list[str]) -> int:
     compare.add_argument("--out", type=Path, default=Path("outputs/compare"), help="(default: %(default)s)")
     compare.set_defaults(tool=_compare)
 
+    export = tools.add_parser("export", description="Write a saved policy as an ONNX model.")
+    export.add_argument("policy", type=Path, help="a policy.json")
+    export.add_argument("out", type=Path, nargs="?", help="(default: policy.onnx beside it)")
+    export.set_defaults(tool=_export)
+
+    generate = tools.add_parser("generate", description="Write the CSV log of a run of a built-in system.")
+    generate.add_argument("system", choices=["tanks", "cartpole", "pendulum"])
+    generate.add_argument("out", type=Path)
+    generate.add_argument("--rows", type=int, default=20_000, help="(default: %(default)s)")
+    generate.add_argument("--seed", type=int, default=0)
+    generate.set_defaults(tool=_generate)
+
     flags = parser.parse_args(arguments)
     flags.tool(flags)
     return 0
@@ -45,7 +59,7 @@ def _ui(flags: Namespace) -> None:
 
 def _compare(flags: Namespace) -> None:
     from stitchrl.outputs.compare import Archive
-    from stitchrl.outputs.summary import aligned, settings_of, table_of
+    from stitchrl.outputs.summary import settings_of, table_of
     from stitchrl.outputs.sweep_report import write_report
 
     archive = Archive(flags.uri)
@@ -59,3 +73,31 @@ def _compare(flags: Namespace) -> None:
         *_, report = write_report(flags.out, f"Sweeps {', '.join(names)}", jobs)
         print(aligned(table_of(settings_of(jobs))))
     print(f"Report of {', '.join(names)}: {report.resolve()}")
+
+
+def _export(flags: Namespace) -> None:
+    from stitchrl.policies import export_onnx, load_policy
+
+    out = flags.out or flags.policy.with_suffix(".onnx")
+    if out.suffix != ".onnx":
+        raise InputError(f"the model's name must end in .onnx, unlike {out}")
+    export_onnx(load_policy(flags.policy), out)
+    print(f"Wrote {out}")
+
+
+def _generate(flags: Namespace) -> None:
+    import numpy as np
+
+    from stitchrl.data.systems import CartPole, Pendulum, Tanks
+
+    if flags.out.exists():
+        raise InputError(f"{flags.out} exists. Remove it, or give another name")
+    system = {"tanks": Tanks(), "cartpole": CartPole(), "pendulum": Pendulum()}[flags.system]
+    batch = system.sample(whole("--rows", flags.rows), "run", np.random.default_rng(whole("--seed", flags.seed, 0)))
+    columns = {"time": np.arange(len(batch))}
+    columns |= dict(zip(system.names, [*batch.states.T, *batch.actions.T], strict=True)) | {"cost": batch.costs}
+    if system.episode_steps:
+        columns |= {"terminal": batch.terminals, "timeout": ~batch.continues & ~batch.terminals}
+    rows = (",".join(f"{value:.8g}" for value in row) for row in np.column_stack(list(columns.values())).tolist())
+    write_whole(flags.out, "\n".join([",".join(columns), *rows, ""]))
+    print(f"Wrote {len(batch):,} rows of {', '.join(columns)} to {flags.out}")

@@ -2,20 +2,40 @@
 
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, finite, frozen
 from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.core.text import aligned
+from stitchrl.data.schema import CostFormula, Schema
+
+
+class Account(NamedTuple):
+    """What a reader understood."""
+
+    rows: int
+    episodes: int
+    transitions: int
+    dropped: int
+    columns: list[list[str]]  # name, role, range
+    notes: list[str]
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        counts = f"{self.rows:,} rows, {self.episodes:,} episode{'s' * (self.episodes != 1)}"
+        counts += f", {self.transitions:,} transitions, {self.dropped:,} rows dropped"
+        lines = [*aligned([["column", "role", "range"], *self.columns]).splitlines(), *self.notes, *self.warnings]
+        return "\n  ".join([counts, *lines])
 
 
 class Batch:
     """Rows (x, u, c, y): a state, the action taken there, the cost paid and the next state.
 
     A one-dimensional array is one column. Where `terminals` is true the cost ends after that row.
-    `starts` holds states where episodes begin, if they are known.
+    `starts` holds states where episodes begin, if they are known. `read_batch` fills in the rest.
     The arrays are viewed, not copied: do not change them afterwards.
     """
 
@@ -28,6 +48,9 @@ class Batch:
         terminals: ArrayLike | None = None,
         *,
         starts: ArrayLike | None = None,
+        schema: Schema | None = None,
+        formula: CostFormula | None = None,
+        account: Account | None = None,
     ) -> None:
         self.states = _columns("states", states)
         rows = len(self.states)
@@ -36,6 +59,7 @@ class Batch:
         self.next_states = _columns("next_states", next_states, rows, self.state_dim)
         self.terminals = frozen(np.zeros(rows, bool) if terminals is None else _flags(terminals, rows))
         self.starts = None if starts is None else _columns("starts", starts, width=self.state_dim)
+        self.schema, self.formula, self.account = schema, formula, account
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -50,6 +74,15 @@ class Batch:
     @property
     def action_dim(self) -> int:
         return self.actions.shape[1]
+
+    @cached_property
+    def continues(self) -> Array:
+        """For each row, whether the next row goes on from its next state."""
+        joined = ~self.terminals
+        joined[-1] = False
+        for after, before in zip(self.next_states[:-1].T, self.states[1:].T, strict=True):
+            joined[:-1] &= np.isclose(after, before, 1e-6, 0)
+        return joined
 
     @cached_property
     def fingerprint(self) -> str:

@@ -1,79 +1,81 @@
-"""Read clean CSV, NPZ and flat HDF5 files."""
+"""`read_batch`: a log in any format, as transitions."""
 
+import logging
+import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from stitchrl.core.arrays import Array, finite
-from stitchrl.core.errors import ArgumentError, InputError, nearest_hint, whole
+from stitchrl.core.errors import ArgumentError, InputError, choice, whole
 from stitchrl.data.batch import Batch
+from stitchrl.data.limits import MAX_LAGS
+from stitchrl.data.names import folded
 
 Column = str | int
+Columns = Column | Sequence[Column]
 
 
 def read_batch(
-    path: str | Path,
+    path: Any,
     *,
-    state: Sequence[Column] | None = None,
-    action: Sequence[Column] | None = None,
-    next_state: Sequence[Column] | None = None,
+    state: Columns | None = None,
+    action: Columns | None = None,
+    next_state: Columns | None = None,
     cost: Column | None = None,
     reward: Column | None = None,
     episode: Column | None = None,
     terminal: Column | None = None,
     timeout: Column | None = None,
+    start: Column | None = None,
+    time: Column | None = None,
+    lags: int | None = 0,
     n: int | None = None,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Batch:
-    """The transitions in a file. Without `next_state`, consecutive rows of one episode are paired."""
+    """The transitions in a file or folder, a data frame, a dictionary of columns or a two-dimensional array.
+
+    A column is a name, a position from 0 or an expression. A role that is None goes to a column with a usual
+    name, such as `observations`; False leaves it empty. Without `next_state`, consecutive rows of an episode
+    are paired. `n` keeps only the first transitions. `print(batch.account)` shows what was understood.
+    """
     if path is None:
         raise ArgumentError("path", "is needed: the file to read")
-    table = _load(Path(path))
+    keys = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
+    keys |= {"episode": episode, "terminal": terminal, "timeout": timeout, "start": start, "time": time}
+    lags, most = whole("lags", lags or 0, 0, MAX_LAGS), None if n is None else whole("n", n)
+    if decimal is not None:
+        choice("decimal", decimal, (".", ","))
 
-    def pick(columns: Sequence[Column] | Column | None, *usual: str) -> Array | None:
-        if columns is None:
-            columns = [name for name in usual if name in table][:1]
-        names = [columns] if isinstance(columns, str | int) else columns
-        names = [list(table)[c] if isinstance(c, int) and c < len(table) else str(c) for c in names]
-        for name in names:
-            if name not in table:
-                raise InputError(f"no column {name!r} among {', '.join(table)}.{nearest_hint(name, table)}")
-        return np.column_stack([finite(name, table[name]) for name in names]) if names else None
+    from stitchrl.data.formats.cells import BadCell
+    from stitchrl.data.formats.detect import open_table
+    from stitchrl.data.formats.records import from_python
+    from stitchrl.data.formats.table import Hints
+    from stitchrl.data.reading.log import Log
+    from stitchrl.data.reading.transitions import batch_of
 
-    states, actions = pick(state, "observations", "states"), pick(action, "actions")
-    costs, rewards = pick(cost, "costs"), pick(reward, "rewards")
-    if costs is None and rewards is not None:
-        costs = -rewards
-    if states is None or actions is None or costs is None:
-        raise InputError(f"name the state, action and cost (or reward) among {', '.join(table)}")
-    flags = [pick(terminal, "terminals"), pick(timeout, "timeouts", "episode_terminals")]
-    terminals, timeouts = (np.zeros(len(states), bool) if f is None else f[:, 0] != 0 for f in flags)
-    ends = terminals | timeouts
-    ends[-1:] = True
-    if (episodes := pick(episode)) is not None:
-        ends[:-1] |= episodes[1:, 0] != episodes[:-1, 0]
-    successors = pick(next_state, "next_observations", "next_states")
-    keep = np.arange(len(states))
-    if successors is None:
-        successors = np.where(ends[:, None], states, np.roll(states, -1, axis=0))
-        keep = keep[terminals | ~ends]
-    keep = keep[: None if n is None else whole("n", n)]
-    starts = states[np.roll(ends, 1)]
-    return Batch(states[keep], actions[keep], costs[keep], successors[keep], terminals[keep], starts=starts)
-
-
-def _load(path: Path) -> dict[str, Array]:
-    import h5py
-    import pandas as pd
-
+    hints = Hints(folded(" ".join(str(key) for key in keys.values() if key)), sheet, delimiter, decimal, encoding)
+    is_file = isinstance(path, str | os.PathLike)
+    source = os.fspath(path) if is_file else "the data"
     try:
-        if path.suffix == ".npz":
-            with np.load(path, allow_pickle=False) as archive:
-                return dict(archive)
-        if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
-                return {name: item[()] for name, item in file.items() if getattr(item, "shape", ())}
-        frame = pd.read_csv(path, float_precision="round_trip")
-        return {str(name): column.to_numpy() for name, column in frame.items()}
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+        with ExitStack() as stack:
+            table = open_table(Path(path).expanduser(), hints, stack) if is_file else from_python(path)
+            try:
+                batch = batch_of(Log(table, keys), lags, most)
+            except BadCell as bad:
+                raise InputError(f"{table.place(bad.row)}, column {bad.column!r}: {bad.problem}") from None
+    except (ArgumentError, MemoryError):
+        raise
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except Exception as error:  # every library has its own exceptions for a damaged file
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise InputError(f"cannot read {source}: {os.strerror(error.errno or 0)}. Check the path") from None
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise InputError(f"cannot read {source}: {cause}. If it is damaged or cut short, export it again") from error
+    for warning in batch.account.warnings if batch.account else ():
+        logging.getLogger("stitchrl").warning(warning)
+    return batch

@@ -115,8 +115,3 @@ def table_of(settings: list[Setting]) -> list[list[str]]:
 
 def _column_order(name: str) -> int:
     return -1 if "/" in name else MEASURES.index(name) if name in MEASURES else len(MEASURES)
-
-
-def aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,9 +1,19 @@
 """Parameterised policies. Each maps states (m, dim x) to actions (m, dim u)."""
 
 from stitchrl.policies.base import Policy
+from stitchrl.policies.export import export_onnx
 from stitchrl.policies.linear import AffinePolicy, LinearPolicy
 from stitchrl.policies.mlp import MLPPolicy
 from stitchrl.policies.rbf import RBFPolicy
 from stitchrl.policies.storage import load_policy, save_policy
 
-__all__ = ["AffinePolicy", "LinearPolicy", "MLPPolicy", "Policy", "RBFPolicy", "load_policy", "save_policy"]
+__all__ = [
+    "AffinePolicy",
+    "LinearPolicy",
+    "MLPPolicy",
+    "Policy",
+    "RBFPolicy",
+    "export_onnx",
+    "load_policy",
+    "save_policy",
+]

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, finite, frozen, spread, vector
 from stitchrl.core.errors import ArgumentError, flag
 from stitchrl.data import Batch
+from stitchrl.data.names import listed
+from stitchrl.data.schema import Schema
+from stitchrl.policies.measurements import Controller, is_named, states_of
 
 
 class Scaling(NamedTuple):
@@ -42,6 +45,7 @@ class Policy(ABC):
         constants: dict[str, Array] | None = None,
         bounds: Any = None,
         scaling: Scaling | None = None,
+        schema: Schema | None = None,
     ) -> None:
         """`parameters` make up θ, in order; `constants` are not searched. Both go by argument name."""
         self.state_dim, self.action_dim, self.units = state_dim, action_dim, units
@@ -50,6 +54,9 @@ class Policy(ABC):
         self.constants = constants or {}
         self.bounds = None if bounds is None else _bounds(bounds, action_dim)
         self.scaling = _scaling(scaling or (0, 1, 0, 1), state_dim, action_dim)
+        self.schema = schema or Schema.numbered(state_dim, action_dim)
+        if (len(self.schema.state_names), len(self.schema.action)) != (state_dim, action_dim):
+            raise ArgumentError("columns", f"do not make {state_dim} state and {action_dim} action dimensions")
 
     @staticmethod
     @abstractmethod
@@ -82,7 +89,8 @@ class Policy(ABC):
             scaling = Scaling(state_mean, spread(batch.states), action_mean, spread(batch.actions))
         states = batch.states[:: max(1, len(batch) // 4000)]
         scaled = (states - scaling.state_offset) / scaling.state_scale
-        policy = cls(**cls.initial(scaled, batch.action_dim, rng, **options), bounds=bounds, scaling=scaling)
+        arguments = cls.initial(scaled, batch.action_dim, rng, **options)
+        policy = cls(**arguments, bounds=bounds, scaling=scaling, schema=batch.schema)
         return policy if theta0 is None else policy.with_theta(vector("theta0", theta0, policy.theta.size))
 
     @property
@@ -97,15 +105,33 @@ class Policy(ABC):
         other.theta = frozen(vector("theta", theta, self.theta.size))
         return other
 
-    def __call__(self, states: ArrayLike) -> Array:
-        """Actions (m, dim u) for states (m, dim x); one action for one state."""
+    def __call__(self, states: Any) -> Array:
+        """Actions (m, dim u) for states (m, dim x), in the log's units; one action for one state.
+
+        A data frame or a dictionary holds raw measurements by column name. So does, in the order of
+        `schema.measured`, an array that has their width and not the state's.
+        """
         from stitchrl.policies.runtime import act
 
-        rows = finite("states", states)
+        schema = self.schema
+        rows = states_of(schema, states) if is_named(states) else finite("states", states)
+        if not schema.lags and rows.ndim and self.state_dim != rows.shape[-1] == len(schema.measured):
+            rows = states_of(schema, rows)
+        rows = finite("states", rows)
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.state_dim:
-            raise ArgumentError("states", f"must have shape (m, {self.state_dim}), not {rows.shape}")
+            wanted = f"(m, {self.state_dim}), for {listed(schema.state_names)}"
+            raise ArgumentError("states", f"must have shape {wanted}, not {rows.shape}")
         actions = act(self, self.theta[None], rows.reshape(1, -1, self.state_dim))[0]
         return actions if rows.ndim == 2 else actions[0]
+
+    def controller(self) -> Controller:
+        """A function from one step's raw measurements to an action, which keeps its own history."""
+        resting = self.scaling.action_offset
+        return Controller(self, self.schema, resting if self.bounds is None else np.clip(resting, *self.bounds))
+
+    def equations(self) -> list[str] | None:
+        """The policy in the log's column names and units, for a family that is short enough to read."""
+        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim x = {self.state_dim}, dim u = {self.action_dim}, θ = {self.theta})"

@@ -1,5 +1,6 @@
 """Linear and affine feedback."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,27 @@ from stitchrl.core.arrays import Array, vector
 from stitchrl.policies.base import Policy, matrix
 
 
-class LinearPolicy(Policy):
+class _Feedback(Policy):
+    def equations(self) -> list[str]:
+        scaling, parameters = self.scaling, self.parameters
+        gains = scaling.action_scale[:, None] * parameters["gain"] / scaling.state_scale
+        biases = scaling.action_offset + scaling.action_scale * parameters.get("bias", 0) - gains @ scaling.state_offset
+        names, lines = [_operand(name) for name in self.schema.state_names], []
+        for i, action in enumerate(self.schema.action):
+            terms = [f"{gain:+.7g}*{name}" for gain, name in zip(gains[i], names, strict=True)]
+            terms += [f"{biases[i]:+.7g}"] * bool(biases[i])
+            total = " ".join([terms[0].lstrip("+"), *(f"{term[0]} {term[1:]}" for term in terms[1:])])
+            if self.bounds is not None:
+                total = f"clip({total}, {self.bounds[0][i]:.7g}, {self.bounds[1][i]:.7g})"
+            lines.append(f"{action} = {total}")
+        return lines
+
+
+def _operand(name: str) -> str:
+    return name if re.fullmatch(r"[\w.]+(\([\w.]*\))?(\[[\w-]+\])*", name) else f"({name})"
+
+
+class LinearPolicy(_Feedback):
     """u = Kx. θ is the (dim u, dim x) gain K, row by row."""
 
     family = "linear"
@@ -33,7 +54,7 @@ class LinearPolicy(Policy):
             u[i] = total
 
 
-class AffinePolicy(Policy):
+class AffinePolicy(_Feedback):
     """u = Kx + b. θ is K row by row, then b."""
 
     family = "affine"

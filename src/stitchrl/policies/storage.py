@@ -1,10 +1,12 @@
 """`policy.json`: all that is needed to act."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from stitchrl.core.errors import InputError, choice
 from stitchrl.core.files import json_text, plain, read_json, write_whole
+from stitchrl.data.schema import Schema
 from stitchrl.policies.base import Policy, Scaling
 
 FORMAT_VERSION = 1
@@ -18,6 +20,8 @@ def policy_document(policy: Policy) -> dict[str, Any]:
             "parameters": policy.parameters | policy.constants,
             "scaling": policy.scaling._asdict(),
             "bounds": policy.bounds,
+            "columns": asdict(policy.schema),
+            "equations": policy.equations(),  # for people; not read back
         }
     )
 
@@ -33,7 +37,8 @@ def load_policy(path: str | Path) -> Policy:
         families = _families(Policy)
         family = families[choice("family", document["family"], families)]
         scaling = Scaling(**document["scaling"])
-        return family(**document["parameters"], bounds=document["bounds"], scaling=scaling)
+        schema = Schema(**document["columns"])
+        return family(**document["parameters"], bounds=document["bounds"], scaling=scaling, schema=schema)
     except KeyError as error:
         raise InputError(f"{path} is not a whole policy: {error} is missing") from None
     except (InputError, TypeError) as error:

@@ -39,7 +39,8 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
         "transitions": len(problem.batch),
         "fingerprint": problem.batch.fingerprint,
         "verdict": None,
-        "warnings": [],
+        "equations": policy.equations(),
+        "warnings": list(problem.batch.account.warnings) if problem.batch.account else [],
         "settings": problem.settings
         | {f"estimator.{name}": getattr(estimator, name) for name in ("gamma", "horizon", "trajectories")},
     }

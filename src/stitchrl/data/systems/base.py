@@ -9,6 +9,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.errors import ArgumentError, choice, whole
 from stitchrl.data.batch import Batch
 from stitchrl.data.limits import MAX_ROWS, check_size
+from stitchrl.data.schema import Schema
 
 
 class System(ABC):
@@ -23,6 +24,8 @@ class System(ABC):
     action_bounds: tuple[float, float] | None = None
     theta_range: tuple[float, float] = (-10.0, 10.0)  # the box Θ
     theta0: float | None = None  # where a linear policy starts
+    names: tuple[str, ...] = ()  # of the state and action coordinates
+    episode_steps: int | None = 200  # after which a recording restarts; None for a single run
 
     @abstractmethod
     def disturbances(self, count: int, rng: Generator) -> Array:
@@ -39,11 +42,24 @@ class System(ABC):
         """The states at these coordinates of the box."""
         return coordinates
 
+    def explore(self, count: int, rng: Generator) -> Array:
+        """The actions of a recording."""
+        return rng.uniform(self.low[-self.action_dim :], self.high[-self.action_dim :], (count, self.action_dim))
+
+    @property
+    def schema(self) -> Schema:
+        if not self.names:
+            return Schema.numbered(self.x0.shape[1], self.action_dim)
+        states = list(self.names[: -self.action_dim])
+        return Schema(states, states, list(self.names[-self.action_dim :]))
+
     def sample(self, n: int, design: str, rng: Generator) -> Batch:
-        """A batch on a `grid` of at most n points, or at n `random` points of the box."""
+        """A batch on a `grid` of at most n points, at n `random` points of the box, or of n steps of a `run`."""
         n = whole("n", n, high=MAX_ROWS)
         check_size(n, len(self.low))
-        if choice("design", design, ("grid", "random")) == "grid":
+        if choice("design", design, ("grid", "random", "run")) == "run":
+            return self._record(n, rng)
+        if design == "grid":
             points = self._grid(n)
         else:
             points = rng.uniform(self.low, self.high, (n, len(self.low)))
@@ -51,7 +67,23 @@ class System(ABC):
         actions = points[:, -self.action_dim :].copy()
         del points
         next_states, costs = self.step(states, actions, self.disturbances(len(states), rng))
-        return Batch(states, actions, costs, next_states, self.is_terminal(next_states), starts=self.x0)
+        return self._batch(states, actions, costs, next_states)
+
+    def _batch(self, states: Array, actions: Array, costs: Array, next_states: Array) -> Batch:
+        terminals = self.is_terminal(next_states)
+        return Batch(states, actions, costs, next_states, terminals, starts=self.x0, schema=self.schema)
+
+    def _record(self, n: int, rng: Generator) -> Batch:
+        actions, noise = self.explore(n, rng), self.disturbances(n, rng)
+        states, next_states, costs = np.empty((n, self.x0.shape[1])), np.empty((n, self.x0.shape[1])), np.empty(n)
+        age = 0
+        for t in range(n):
+            states[t] = next_states[t - 1] if age else rng.choice(self.x0)
+            now = slice(t, t + 1)
+            next_states[now], costs[now] = self.step(states[now], actions[now], noise[now])
+            is_over = age + 1 == (self.horizon or self.episode_steps) or self.is_terminal(next_states[now])[0]
+            age = 0 if is_over else age + 1
+        return self._batch(states, actions, costs, next_states)
 
     def _grid(self, n: int) -> Array:
         """The paper's grid: σ = ⌊n^(1/d)⌋ points an axis, from `low` to one step short of `high`."""

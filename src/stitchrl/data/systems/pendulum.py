@@ -16,6 +16,7 @@ MAX_TORQUE = 2.0
 class Pendulum(System):
     """The state is (cos φ, sin φ, speed), upright at φ = 0. `noise` is the sd of a disturbing torque."""
 
+    names = ("cos", "sin", "speed", "torque")
     high = np.array([np.pi, MAX_SPEED, MAX_TORQUE])
     low = -high
     gamma = 0.99

@@ -1,0 +1,42 @@
+"""Spares users Hydra's quoting rules where a value is a path, a column or an expression."""
+
+import re
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+_QUOTES = ("'", '"')
+_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state")}
+_TEXTS = {f"dataset.{key}" for key in ("cost", "reward", "episode", "terminal", "timeout", "start", "time", "path")}
+_TEXTS |= {"dataset.sheet", "dataset.delimiter", "dataset.decimal", "policy.path", "hydra.run.dir", "hydra.sweep.dir"}
+
+
+def quoted(text: str) -> str:
+    """`text` as a value in Hydra's override grammar."""
+    return text if re.fullmatch(r"[\w./:-]+", text, re.ASCII) else "'" + text.replace("'", "\\'") + "'"
+
+
+def mended(override: str) -> str:
+    """The override as it is if Hydra can parse it, or else with its value quoted."""
+    key, _, value = override.partition("=")
+    if key not in _LISTS | _TEXTS:
+        return override
+    try:
+        OverridesParser.create().parse_overrides([override])
+    except (HydraException, RecursionError):
+        if key in _LISTS and value.startswith("[") and value.endswith("]"):
+            return f"{key}=[{','.join(item if item[:1] in _QUOTES else quoted(item) for item in _items(value[1:-1]))}]"
+        return f"{key}={quoted(value)}"
+    return override
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text, re.DOTALL):
+        depth += (token in ("(", "[")) - (token in (")", "]"))
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    return [item.strip() for item in items]

@@ -1,0 +1,76 @@
+"""Opens a text file, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+from pathlib import Path
+from typing import IO, Any
+from zipfile import ZipFile
+
+from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.data.limits import MAX_LINE, check_bytes, check_size
+
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+class TextFile:
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        with self._bytes() as file:
+            head = file.read(1 << 16)
+        self.encoding = self._guess(head) if encoding is None else str(encoding)
+        try:
+            self.head = head.decode(self.encoding, "replace")
+        except LookupError:
+            raise ArgumentError("encoding", f"must be an encoding such as cp1250, not {encoding!r}") from None
+        self._measure()
+        if not self.head.strip():
+            raise InputError("it is empty")
+        if "\0" in self.head[:2000].rstrip("\0"):
+            raise InputError("it is in no format that stitchrl reads. Export it as CSV, Parquet, NPZ or HDF5")
+
+    def open(self) -> IO[str]:
+        return io.TextIOWrapper(self._bytes(), self.encoding, "replace")
+
+    def _bytes(self) -> Any:
+        with self.path.open("rb") as file:
+            magic = file.read(6)
+        if magic.startswith(b"PK\3\4"):
+            with ZipFile(self.path) as archive:
+                members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+                if len(members) != 1:
+                    raise InputError(f"it is a ZIP archive of {len(members)} files. Unpack it first")
+                check_bytes(members[0].file_size, "it")
+                return archive.open(members[0])
+        return next((opener for start, opener in _OPENERS.items() if magic.startswith(start)), open)(self.path, "rb")
+
+    def _guess(self, head: bytes) -> str:
+        for mark, encoding in _MARKS.items():
+            if head.startswith(mark):
+                return encoding
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+        except UnicodeDecodeError:
+            self.notes.append("It is not UTF-8, and was read as cp1252. If names look wrong, set dataset.encoding.")
+            return "cp1252"
+        return "utf-8"
+
+    def _measure(self) -> None:
+        """Refuse a file that is too large, holding only a little of it at a time."""
+        size = lines = 0
+        with self._bytes() as file:
+            while block := file.read(MAX_LINE):
+                ends = block.count(b"\n") or block.count(b"\r")
+                if not ends and len(block) == MAX_LINE:
+                    raise InputError(f"it has a line over the limit of {MAX_LINE:,} bytes. Give each row a line")
+                size, lines = size + len(block), lines + ends
+                check_bytes(size, "it")
+                check_size(lines - 1, 1, "it")

@@ -1,0 +1,40 @@
+"""Finds a column by the name that a user typed."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+
+from stitchrl.core.errors import InputError, nearest_hint
+
+MOST_LISTED = 40
+
+
+def folded(name: str) -> str:
+    """A name without regard to letter case, stray spaces and invisible characters."""
+    visible = re.sub("[\u200b-\u200f\u2060\ufeff]", "", unicodedata.normalize("NFKC", name))
+    return " ".join(visible.casefold().split())
+
+
+def match(name: str, known: Collection[str]) -> str | None:
+    if name in known:
+        return name
+    wanted = folded(name)
+    found = [other for other in known if folded(other) == wanted]
+    if len(found) > 1:
+        raise InputError(f"{name!r} could be any of the columns {listed(found)}. Spell it exactly")
+    return found[0] if found else None
+
+
+def split_index(name: str) -> tuple[str, int | None]:
+    """obs[2] is number 2 of the list-valued column obs."""
+    found = re.fullmatch(r"(.+)\[(\d{1,9})\]", name, re.DOTALL)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def unknown(name: str, known: Collection[str]) -> InputError:
+    return InputError(f"there is no column {name!r}.{nearest_hint(name, known)} The columns are {listed(known)}")
+
+
+def listed(names: Collection[str]) -> str:
+    shown = ", ".join(repr(name[:60]) for name in list(names)[:MOST_LISTED])
+    return shown + (f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else "")

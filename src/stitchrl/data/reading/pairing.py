@@ -1,0 +1,79 @@
+"""Decides which rows follow one another."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.data.reading.clock import continues
+
+
+@dataclass
+class Marks:
+    """What the log says about each row, by role. A mark that it lacks is None."""
+
+    complete: Array
+    terminal: Array
+    timeout: Array | None = None
+    start: Array | None = None
+    time: Array | None = None
+    groups: list[Array] = field(default_factory=list)  # a change in any of these ends an episode
+
+
+@dataclass
+class Pairing:
+    rows: Array  # those that become transitions
+    has_successor: Array  # for each of them, whether the log's next row is its next state
+    starts: Array  # the first of them in each episode
+    episodes: int
+    gaps: int
+
+
+def reordering(marks: Marks, notes: list[str]) -> Array | None:
+    """The order of rows that undoes a newest-first export or interleaved episodes, if there is such a thing."""
+    order = None
+    if marks.time is not None:
+        steps = np.diff(marks.time)
+        if (steps < 0).sum() > 4 * (steps > 0).sum():
+            notes.append("The time runs backwards, so the rows were read from last to first.")
+            order = np.arange(len(marks.time))[::-1]
+    if len(marks.groups) == 1:
+        names = marks.groups[0] if order is None else marks.groups[0][order]
+        changes = np.count_nonzero(np.diff(names))
+        if changes > 0.75 * len(names) and changes >= 2 * len(np.unique(names)):
+            notes.append("The episodes are interleaved, so the rows were grouped by episode.")
+            grouped = np.argsort(names, kind="stable")
+            order = grouped if order is None else order[grouped]
+    return order
+
+
+def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
+    """`joins` is given where rows carry their own next state, and says if that is the next row's state."""
+    count = len(marks.complete)
+    ends = marks.terminal.copy()
+    ends[-1] = True
+    if marks.timeout is not None:
+        ends |= marks.timeout
+    if marks.start is not None:
+        ends[:-1] |= marks.start[1:]
+    for names in marks.groups:
+        named = np.flatnonzero(~np.isnan(names))
+        ends[named[:-1]] |= np.diff(names[named]) != 0
+    if marks.time is not None:
+        ends[:-1] |= np.diff(marks.time) < 0  # a clock that starts again
+    both = marks.complete[:-1] & marks.complete[1:]
+    if joins is not None:
+        if marks.timeout is None and marks.start is None and not marks.groups:
+            ends[:-1] |= both & ~joins
+        both &= joins
+    linked = np.append(~ends[:-1] & both, False)
+    unbroken = int(linked.sum())
+    if marks.time is not None:
+        linked[:-1] &= continues(marks.time, ~ends[:-1])
+    usable = marks.complete & (linked | marks.terminal) if joins is None else marks.complete.copy()
+    if lags:
+        position = np.arange(count)
+        usable &= position - np.maximum.accumulate(np.where(np.roll(linked, 1), 0, position)) >= lags
+    rows = np.flatnonzero(usable)
+    firsts = np.unique(np.searchsorted(rows, np.flatnonzero(np.roll(ends, 1))))
+    return Pairing(rows, linked[rows], firsts[firsts < len(rows)], int(ends.sum()), unbroken - int(linked.sum()))

@@ -1,0 +1,71 @@
+"""Builds a batch from a log."""
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.data.batch import Batch
+from stitchrl.data.expression import Expression
+from stitchrl.data.limits import check_size
+from stitchrl.data.reading.account import account_of, why_empty
+from stitchrl.data.reading.log import Log
+from stitchrl.data.reading.pairing import pair
+from stitchrl.data.schema import CostFormula, Schema
+
+
+def batch_of(log: Log, lags: int, most: int | None) -> Batch:
+    state, action = log.terms["state"], log.terms["action"]
+    check_size(log.count, (lags + 1) * (len(state) + len(action)), "the state with its lags and the action")
+    measured = dict.fromkeys(name for term in state for name in term.expression.columns)
+    schema = Schema(list(measured), [term.name for term in state], [term.name for term in action], lags)
+    present, all_actions = log.values("state"), log.values("action")
+    given = joins = None
+    if log.terms["next_state"]:
+        given = log.values("next_state")
+        if given.shape != present.shape:
+            raise ArgumentError("next_state", f"has {given.shape[1]} columns, but state has {present.shape[1]}")
+        joins = np.ones(log.count - 1, bool)
+        for after, before in zip(given[:-1].T, present[1:].T, strict=True):
+            joins &= np.isclose(after, before, 1e-6, 0)
+    pairing = pair(log.marks, lags, joins)
+    rows = pairing.rows[:most]
+    if not len(rows):
+        raise InputError(why_empty(log, pairing, lags))
+    costs = log.values("cost")[rows, 0] if log.terms["cost"] else 0.0 - log.values("reward")[rows, 0]
+    account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
+    log.columns.clear()
+
+    states, actions = schema.full_states(present, all_actions, rows), all_actions[rows]
+    following = present[rows + pairing.has_successor[:most]] if given is None else given[rows]
+    np.copyto(following, states[:, : len(state)], where=~np.isfinite(following))  # a terminal needs none
+    del present, all_actions, given
+    if lags:
+        following = np.hstack([following, np.hstack([states, actions])[:, schema.carried]])
+    starts = pairing.starts[pairing.starts < len(rows)]
+    return Batch(
+        states,
+        actions,
+        costs,
+        following,
+        log.marks.terminal[rows],
+        starts=states[starts] if len(starts) > 1 else None,
+        schema=schema,
+        formula=formula,
+        account=account,
+    )
+
+
+def _formula(log: Log, schema: Schema, rows: Array) -> CostFormula | None:
+    """The cost in terms of the state and action, if it names either."""
+    expression = (log.terms["cost"] or log.terms["reward"])[0].expression
+    places = [*enumerate(log.terms["state"]), *enumerate(log.terms["action"], len(schema.state_names))]
+    for place, term in sorted(places, key=lambda pair: -len(pair[1].expression.steps)):
+        expression = expression.replace(term.expression, place)
+    others = [name for name in expression.columns if isinstance(name, str)]
+    if len(others) == len(expression.columns):
+        return None
+    extras = np.empty((len(rows), len(others)))
+    for place, name in enumerate(others):
+        expression = expression.replace(Expression.column(name), ~place)
+        extras[:, place] = log.columns[name][rows]
+    return CostFormula(expression if log.terms["cost"] else expression.negated(), extras)

@@ -1,0 +1,80 @@
+"""Turns raw measurements into the states that a policy acts on."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, finite, vector
+from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.data.names import listed, match, split_index
+from stitchrl.data.schema import Schema
+
+
+def is_named(measurements: Any) -> bool:
+    return hasattr(measurements, "keys")
+
+
+def columns_of(measurements: Any, names: list[str]) -> Array:
+    """(m, len(names)), or one row, from a frame, a dictionary or an array with these columns."""
+    if not is_named(measurements):
+        rows = finite("measurements", measurements)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != len(names):
+            raise ArgumentError("measurements", f"must have the columns {listed(names)}, not shape {rows.shape}")
+        return rows
+    keys = {f"c{key}" if isinstance(key, int) else str(key): key for key in measurements.keys()}  # noqa: SIM118
+    columns = []
+    for name in names:
+        base, index = split_index(name)
+        if key := match(name, keys):
+            columns.append(finite(name, measurements[keys[key]]))
+        elif index is not None and (key := match(base, keys)):
+            lists = finite(base, list(measurements[keys[key]]))
+            if index >= lists.shape[-1]:
+                raise InputError(f"the policy needs {name}, but {base} has {lists.shape[-1]} numbers")
+            columns.append(lists[..., index])
+        else:
+            raise InputError(f"the policy needs the column {name!r}, but was given {listed(keys)}")
+    if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
+        raise InputError(f"the columns {listed(names)} must each be one number, or lists of one length")
+    return np.stack(columns, axis=-1)
+
+
+def _present(schema: Schema, measured: Array) -> Array:
+    return schema.present(dict(zip(schema.measured, np.atleast_2d(measured).T, strict=True)))
+
+
+def states_of(schema: Schema, measurements: Any) -> Array:
+    """With lags, the rows must be consecutive and hold the actions too. The first stands in for earlier ones."""
+    width, needed = len(schema.measured), schema.measured + schema.action * bool(schema.lags)
+    rows = columns_of(measurements, needed)
+    present = _present(schema, rows[..., :width])
+    states = schema.full_states(present, np.atleast_2d(rows)[:, width:], np.arange(len(present)))
+    return states if rows.ndim == 2 else states[0]
+
+
+class Controller:
+    """A policy in a running loop. It remembers the past that the policy's lags need."""
+
+    def __init__(self, policy: Callable[[Array], Array], schema: Schema, resting_action: Array) -> None:
+        self._policy, self._schema, self._resting = policy, schema, resting_action
+        self._past: deque[list[Array]] = deque(maxlen=schema.lags)  # [x, u], newest first
+
+    def __call__(self, measurements: Any, applied: Any = None) -> Array:
+        """The action for one step's measurements.
+
+        `applied` is the action that the plant last got, if that is not the one that was last returned.
+        """
+        schema = self._schema
+        measured = columns_of(measurements, schema.measured)
+        if measured.size != len(schema.measured):
+            raise ArgumentError("measurements", "must be those of one step")
+        (present,) = _present(schema, measured)
+        last = None if applied is None else vector("applied", applied, len(schema.action))
+        past = list(self._past) or [[present, self._resting if last is None else last]] * schema.lags
+        if past and last is not None:
+            past[0] = [past[0][0], last]
+        action = self._policy(np.concatenate([present, *(part for step in past for part in step)]))
+        self._past.extendleft([*reversed(past), [present, action.copy()]])
+        return action
