@@ -51,6 +51,12 @@ def fastest(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def side_by_side(*works: Callable[[], object], repeats: int = 7) -> list[float]:
+    """The least time of each, taken in turns, so that a busy spell of the machine hits them all."""
+    rounds = [[fastest(work, 1) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def run_quietly(command: Sequence[str], folder: str | Path) -> None:
     subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Row, fastest
+from benchmarks.common import Row, side_by_side
 from stitchrl import read_batch
 
 KEYS = {"state": ["a", "b", "c"], "action": ["u"], "cost": "(a - 18)**2", "time": "t"}
@@ -28,10 +28,12 @@ def run() -> Iterator[Row]:
         tiny, short, long = (Path(folder) / f"{rows}.csv" for rows in (1000, 10**5, 10**6))
         for path in (tiny, short, long):
             frame[: int(path.stem)].to_csv(path, index_label="t")
-        ours = fastest(lambda: read_batch(long, **KEYS), 5)
+        ours, peer, tenth = side_by_side(
+            lambda: read_batch(long, **KEYS), lambda: pd.read_csv(long), lambda: read_batch(short, **KEYS)
+        )
         yield Row("a million rows", ours, "s")
-        yield Row("stitchrl / pandas.read_csv", ours / fastest(lambda: pd.read_csv(long), 5), "x", at_most=2)
-        yield Row("ten times the rows", ours / fastest(lambda: read_batch(short, **KEYS), 5), "x", at_most=13)
+        yield Row("stitchrl / pandas.read_csv", ours / peer, "x", at_most=2)
+        yield Row("ten times the rows", ours / tenth, "x", at_most=13)
         batch = read_batch(long, **KEYS)
         size = sum(a.nbytes for a in (batch.states, batch.actions, batch.costs, batch.next_states, batch.terminals))
         peak = float(check_output([sys.executable, "-c", GROWTH, tiny, long]))

@@ -63,7 +63,8 @@ class Schema:
         """The full states at `rows` of a series, whose first row stands in for any before it."""
         earlier = [np.maximum(rows - lag, 0) for lag in range(1, self.lags + 1)]
         past = [part[before] for before in earlier for part in (present, actions)]
-        return np.hstack([present[rows], *past]) if past else present[rows]
+        now = present.take(rows, axis=0)
+        return np.hstack([now, *past]) if past else now
 
     @property
     def carried(self) -> Array:

@@ -46,7 +46,7 @@ def open_table(path: Path, hints: Hints, stack: ExitStack) -> Table:
         if any(name.endswith(".npy") for name in names):
             return arrays.read_npz(path, stack)
     text = TextFile(path, hints.encoding)
-    return JsonLines(text) if re.match(r'\s*(\[\s*)?\{\s*"', text.head) else Delimited(text, hints)
+    return JsonLines(text) if re.search(r'(?m)^[ \t[]*\{\s*"', text.head[:2000]) else Delimited(text, hints)
 
 
 def _folder(path: Path, hints: Hints, stack: ExitStack) -> Table:

@@ -125,7 +125,7 @@ class Grid(Table):
 
     def __init__(self, sample: list[Record], words: str, style: NumberStyle, notes: list[str]) -> None:
         self.layout, self.style = find_layout(sample, words), style
-        data = list(self.data_records(iter(sample)))
+        self.sample = data = list(self.data_records(iter(sample)))
         self._check_header(data)
         super().__init__(self.layout.names, notes + self.layout.notes)
         style.observe(cell for record in data for cell in record.cells)
@@ -134,8 +134,12 @@ class Grid(Table):
     def records(self) -> Iterator[Record]:
         """Every row of the file."""
 
-    def blocks(self, columns: list[int]) -> Iterator[list[Any]]:
-        """These columns as Arrow text, some rows at a time."""
+    def looks_numeric(self, name: str) -> bool:
+        column = self.names.index(name)
+        return all(kind_of(cell) != "word" for record in self.sample[:50] for cell in record.cells[column : column + 1])
+
+    def blocks(self, columns: list[int], numeric: int) -> Iterator[list[Any]]:
+        """These columns as Arrow text, some rows at a time. The first `numeric` may come as floats."""
         records = self.data_records(self.records())
         while block := list(islice(records, 20_000)):
             yield self.transposed(block, columns)
@@ -166,10 +170,10 @@ class Grid(Table):
         floats: dict[str, list[Any]] = {name: [np.empty(0)] for name in numbers}
         texts: dict[str, list[Any]] = {name: [] for name in labels}
         rows = 0
-        for block in self.blocks([self.names.index(name) for name in [*numbers, *labels]]):
+        for block in self.blocks([self.names.index(name) for name in [*numbers, *labels]], len(numbers)):
             try:
                 for name, cells in zip(numbers, block, strict=False):
-                    floats[name].append(np.array(self.style.parse(name, cells)))
+                    floats[name].append(self.style.parse(name, cells))
             except BadCell as bad:
                 bad.row += rows
                 raise

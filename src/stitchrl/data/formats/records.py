@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stitchrl.core.errors import InputError
+from stitchrl.data.formats.layout import COMMENT
 from stitchrl.data.formats.stream import TextFile
 from stitchrl.data.formats.table import Members, Table, held, matrix_members
 from stitchrl.data.limits import check_size
@@ -20,7 +21,7 @@ class JsonLines(Members):
     def _records(self, file: TextFile) -> Iterator[Any]:
         with file.open() as text:
             for number, line in enumerate(text, 1):
-                if not line.strip():
+                if not line.strip() or COMMENT.match(line):
                     continue
                 try:
                     record = json.loads(line)

@@ -43,6 +43,10 @@ class Table(ABC):
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:
         """These columns. A cell that is no number raises `BadCell`."""
 
+    def looks_numeric(self, name: str) -> bool:
+        """Whether a column of text is best loaded as numbers."""
+        return False
+
     def place(self, row: int) -> str:
         """Where the user finds a row."""
         return f"row {row + 1} (index {row})"

@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
@@ -14,12 +16,11 @@ from pyarrow import csv as arrow_csv
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.formats.cells import NumberStyle, kind_of
 from stitchrl.data.formats.layout import COMMENT, SAMPLE_ROWS, Grid, Record
-from stitchrl.data.formats.stream import TextFile
+from stitchrl.data.formats.stream import TextFile, count_lines
 from stitchrl.data.formats.table import Hints
 
 WIDE_GAP, GAP = "  ", " "  # two spaces or more, which lets a cell hold one; and any run of spaces
 DELIMITERS = ("\t", ";", "|", ",", WIDE_GAP, GAP)  # the first wins a tie
-BLOCK = 1 << 20
 
 
 class Delimited(Grid):
@@ -46,37 +47,40 @@ class Delimited(Grid):
         with self.file.open() as text:
             yield from _split(text, self.delimiter)
 
-    def blocks(self, columns: list[int]) -> Iterator[list[Any]]:
-        with self.file.open() as text:
-            line = 1 + sum(1 for _ in islice(text, self.layout.first_line - 1))
-            while block := text.read(BLOCK) + text.readline():
-                if '"' in block and block.count('"') % 2:  # a quoted cell may span lines
-                    for more in islice(text, 1000):
-                        block += more
-                        if more.count('"') % 2:
-                            break
-                found = self._regular(block, columns)
-                if found is None:
-                    records = self.data_records(_split(io.StringIO(block), self.delimiter, line))
-                    found = self.transposed(list(records), columns)
-                yield found
-                line += block.count("\n")
+    def blocks(self, columns: list[int], numeric: int) -> Iterator[list[Any]]:
+        floats = set(columns[:numeric]) - set(columns[numeric:]) if self.style.decimal != "," else set()
 
-    def _regular(self, block: str, columns: list[int]) -> list[Any] | None:
-        if self.delimiter in (WIDE_GAP, GAP) or (any(mark in block for mark in '"#%/') and _is_untidy(block)):
-            return None
-        width = len(self.names)
-        spare = block.partition("\n")[0].endswith(self.delimiter) and block.partition("\n")[0].count(self.delimiter)
-        names = [str(i) for i in range(max(width, spare + 1))]
+        def parse(block: bytes, line: int) -> list[Any]:
+            if self.delimiter not in (WIDE_GAP, GAP) and not _is_untidy(block):
+                found = floats and self._regular(block, columns, floats)
+                if found := found or self._regular(block, columns, set()):
+                    return found
+            records = _split(io.StringIO(block.decode(errors="replace"), newline=None), self.delimiter, line)
+            return self.transposed(list(self.data_records(records)), columns)
+
+        line, parsing = self.layout.first_line, deque[Future[list[Any]]]()
+        with ThreadPoolExecutor(2) as pool:
+            for block in self.file.blocks(line - 1):
+                parsing.append(pool.submit(parse, block, line))
+                line += count_lines(block)
+                if len(parsing) > 3:
+                    yield parsing.popleft().result()
+            yield from (future.result() for future in parsing)
+
+    def _regular(self, block: bytes, columns: list[int], floats: set[int]) -> list[Any] | None:
+        width, first = len(self.names), block[: block.find(b"\n")].decode(errors="replace").rstrip("\r")
+        names = [str(i) for i in range(max(width, first.endswith(self.delimiter) * first.count(self.delimiter) + 1))]
+        kinds = {name: pa.float64() if i in floats else pa.string() for i, name in enumerate(names)}
         try:
             table = arrow_csv.read_csv(
-                pa.BufferReader(block.encode()),
-                arrow_csv.ReadOptions(use_threads=False, block_size=16 * BLOCK, column_names=names),
-                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values='"' in block),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-                pa.system_memory_pool(),
+                pa.BufferReader(block),
+                arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ConvertOptions(column_types=kinds, null_values=[""]),
             )
         except pa.ArrowInvalid:
+            return None
+        if b'"' in block and len(table) != count_lines(block.rstrip(b"\r\n")) + 1:  # cells may span lines
             return None
         if not all(pc.all(_empty(cells)).as_py() for cells in table.columns[width:]):
             return None
@@ -89,12 +93,14 @@ class Delimited(Grid):
 
 
 def _empty(cells: Any) -> Any:
-    return pc.or_(pc.equal(cells, ""), pc.utf8_is_space(cells))
+    return cells.is_null() if cells.type == pa.float64() else pc.or_(pc.equal(cells, ""), pc.utf8_is_space(cells))
 
 
-def _is_untidy(block: str) -> bool:
+def _is_untidy(block: bytes) -> bool:
     """Whether it has comments, or quotes that Arrow and the csv module would take differently."""
-    return ' "' in block or block.count('"') % 2 == 1 or bool(re.search(r"\n[ \"]*(?:#|%|//)", "\n" + block))
+    if b'"' in block and (b' "' in block or block.count(b'"') % 2):
+        return True
+    return any(mark in block for mark in b"#%/") and bool(re.search(rb'\n[ "]*(?:#|%|//)', b"\n" + block))
 
 
 def _split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Record]:
@@ -107,12 +113,17 @@ def _split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Rec
     line = first
     try:
         for cells in reader:
-            if any(cell.count("\n") > 1 and cell.count(delimiter) >= cell.count("\n") * len(cells) for cell in cells):
+            if first + reader.line_num > line + 1 and _holds_rows(cells, reader.dialect.delimiter):
                 raise csv.Error
             yield Record(line, cells)
             line = first + reader.line_num
     except csv.Error:
         raise InputError(f"line {line} opens a quote that swallows the rows below it. Close or remove it") from None
+
+
+def _holds_rows(cells: list[str], delimiter: str) -> bool:
+    inner = [line.split(delimiter) for cell in cells for line in cell.split("\n")[1:]]
+    return any(len(row) >= len(cells) and sum(kind_of(cell) == "number" for cell in row) > 1 for row in inner)
 
 
 def _sniff(lines: list[str]) -> str:

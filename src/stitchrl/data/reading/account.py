@@ -35,7 +35,8 @@ def _range(log: Log, role: str, term: Term) -> str:
     if role in FLAG_ROLES:
         return f"set on {np.count_nonzero(values == 1):,} rows"
     kept = log.marks.complete & np.isfinite(values)
-    low, high = values.min(where=kept, initial=np.inf), values.max(where=kept, initial=-np.inf)
+    values = values if kept.all() else values[kept]
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
     if role == "time":
         return f"spans {high - low:.6g}"
     return f"constant at {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"

@@ -19,7 +19,7 @@ def episode_numbers(labels: Any) -> Array:
     return as_numbers("", pc.dictionary_encode(labels).indices, NumberStyle())
 
 
-def seconds(name: str, times: Any, style: NumberStyle, notes: list[str]) -> Array:
+def seconds(name: str, times: Any, notes: list[str]) -> Array:
     """Times on one scale, with NaN where one is missing."""
     if pa.types.is_date(times.type):
         times = times.cast(pa.timestamp("s"))
@@ -29,7 +29,7 @@ def seconds(name: str, times: Any, style: NumberStyle, notes: list[str]) -> Arra
         times = pc.subtract(times, pc.min(times))  # nanoseconds since 1970 do not fit a float
     sample = times.drop_null()[:50].to_pylist()
     if sum(isinstance(cell, str) and kind_of(cell) == "word" for cell in sample) <= len(sample) / 2:
-        return as_numbers(name, times, style)
+        return as_numbers(name, times, NumberStyle(likely=","))
     readings = _readings(times, sample[0])
     failures = [np.flatnonzero(np.isnan(found) & times.is_valid().to_numpy(False)) for found in readings]
     whole = [found for found, failed in zip(readings, failures, strict=True) if not len(failed)]
@@ -51,7 +51,7 @@ def _readings(times: Any, first: str) -> list[Array]:
         return [clock + DAY * midnights]
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with suppress(pa.ArrowInvalid):
-            return [seconds("", times.cast(kind), NumberStyle(), [])]
+            return [seconds("", times.cast(kind), [])]
     import pandas as pd
     from pandas.tseries.api import guess_datetime_format
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
-from stitchrl.data.formats.cells import BadCell, NumberStyle
+from stitchrl.data.formats.cells import BadCell
 from stitchrl.data.formats.table import PART, Table
 from stitchrl.data.reading.clock import episode_numbers, seconds
 from stitchrl.data.reading.pairing import Marks, reordering
@@ -18,6 +18,10 @@ class Log:
         roles = Roles(table, keys)
         self.terms, self.guessed, self.notes = roles.terms, roles.guessed, table.notes
         numbers, labels = roles.wanted()
+        for term in self.terms["time"]:
+            if table.looks_numeric(term.name) and self.terms["episode"] != [term]:
+                labels.remove(term.name)
+                numbers += [term.name] * (term.name not in numbers)
         loaded = table.load(numbers + [PART] * (PART in table.names), labels)
         self.count = len(loaded.numbers[numbers[0]])
         if not self.count:
@@ -27,8 +31,10 @@ class Log:
         for term in self.terms["episode"]:
             self.labels["episode"] = episode_numbers(loaded.labels[term.name])
         for term in self.terms["time"]:
-            style = getattr(table, "style", NumberStyle())
-            self.labels["time"] = seconds(term.name, loaded.labels[term.name], style, self.notes)
+            if term.name in loaded.labels:
+                self.labels["time"] = seconds(term.name, loaded.labels[term.name], self.notes)
+            else:
+                self.labels["time"] = loaded.numbers[term.name]
         self.missing: dict[str, int] = {}  # how many rows lack each column
         self._order: Array | None = None
         self.marks = self._marks()

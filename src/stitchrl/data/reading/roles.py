@@ -97,7 +97,8 @@ class Roles:
         base, index = split_index(name)
         if index is not None and (whole := match(base, self.table.names)):
             return f"{whole}[{index}]"
-        raise unknown(name, self.table.names)
+        guesses = " ".join(note for note in self.table.notes if "encoding" in note)
+        raise InputError(f"{unknown(name, self.table.names)}. {guesses}".rstrip(". "))
 
     def _given(self, role: str, value: Any) -> list[Term]:
         if value is None or value is False:

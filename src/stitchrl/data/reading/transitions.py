@@ -35,9 +35,10 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
     log.columns.clear()
 
-    states, actions = schema.full_states(present, all_actions, rows), all_actions[rows]
-    following = present[rows + pairing.has_successor[:most]] if given is None else given[rows]
-    np.copyto(following, states[:, : len(state)], where=~np.isfinite(following))  # a terminal needs none
+    states, actions = schema.full_states(present, all_actions, rows), all_actions.take(rows, 0)
+    following = present.take(rows + pairing.has_successor[:most], 0) if given is None else given.take(rows, 0)
+    if given is not None:
+        np.copyto(following, states[:, : len(state)], where=~np.isfinite(following))  # a terminal needs none
     del present, all_actions, given
     if lags:
         following = np.hstack([following, np.hstack([states, actions])[:, schema.carried]])

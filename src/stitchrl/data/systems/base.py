@@ -59,10 +59,7 @@ class System(ABC):
         check_size(n, len(self.low))
         if choice("design", design, ("grid", "random", "run")) == "run":
             return self._record(n, rng)
-        if design == "grid":
-            points = self._grid(n)
-        else:
-            points = rng.uniform(self.low, self.high, (n, len(self.low)))
+        points = self._grid(n) if design == "grid" else rng.uniform(self.low, self.high, (n, len(self.low)))
         states = self.observe(points[:, : -self.action_dim].copy())
         actions = points[:, -self.action_dim :].copy()
         del points
