@@ -18,8 +18,7 @@ def finite(name: str, value: Any) -> Array:
         array = np.asarray(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise ArgumentError(name, "must hold real numbers, in rows of equal length") from None
-    # min and max spread NaN, and need no temporary of the array's size.
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+    if not np.isfinite(array).all():
         where = f" in row {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
         raise ArgumentError(name, f"holds NaN or infinity{where}; remove or replace it")
     return array

@@ -37,6 +37,8 @@ class BadCell(Exception):
 
 def kind_of(cell: str) -> str:
     """ "number" (flags too), "missing" or "word"."""
+    if cell.replace(".", "", 1).isdecimal() and cell.isascii():
+        return "number"
     text = cell.strip().lower().replace("−", "-")
     if text in MISSING:
         return "missing"

@@ -15,7 +15,7 @@ from stitchrl.data.formats.table import Loaded, Table
 from stitchrl.data.limits import check_size
 from stitchrl.data.names import folded
 
-SAMPLE_ROWS = 600
+SAMPLE_ROWS = 250
 MOST_UNIT_ROWS = 2
 COMMENT = re.compile(r"\s*(?:#+|%+|//)")
 

@@ -72,5 +72,5 @@ def continues(times: Array, same_episode: Array | bool = True) -> Array:
     forward = steps[(steps > 0) & same_episode]
     if not len(forward):
         return np.zeros(len(steps), bool)
-    usual = np.quantile(forward, 0.5, method="lower")
+    usual = forward[0] if forward.min() == forward.max() else np.quantile(forward, 0.5, method="lower")
     return (steps > 0) & (steps <= LONGEST_STEP * usual * (1 + 1e-9))

@@ -48,12 +48,11 @@ class Log:
         return term.expression(self.columns.__getitem__)
 
     def values(self, role: str) -> Array:
-        values = np.empty((self.count, len(self.terms[role])))
-        for column, term in zip(values.T, self.terms[role], strict=True):
-            column[:] = self.value(term)
+        columns = [self.value(term) for term in self.terms[role]]
+        for column, term in zip(columns, self.terms[role], strict=True):
             if not term.is_column and len(odd := np.flatnonzero(self.marks.complete & ~np.isfinite(column))):
                 raise self._bad(term, odd[0], f"the expression gives {column[odd[0]]}. Keep it finite on every row")
-        return values
+        return np.column_stack(columns) if len(columns) > 1 else columns[0][:, None]
 
     def _marks(self) -> Marks:
         self._doubt_terminals()
@@ -63,7 +62,7 @@ class Log:
         always_needed = {name for term in others for name in term.expression.columns}
         labels = {self.terms[role][0].name: values for role, values in self.labels.items() if role != PART}
         for name, values in (self.columns | labels).items():
-            present = np.isfinite(values) | (False if name in always_needed else terminal)
+            present = np.isfinite(values) if name in always_needed else np.isfinite(values) | terminal
             if not present.all():
                 self.missing[name] = self.count - int(present.sum())
                 complete &= present

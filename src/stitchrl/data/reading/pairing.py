@@ -34,7 +34,7 @@ def reordering(marks: Marks, notes: list[str]) -> Array | None:
     order = None
     if marks.time is not None:
         steps = np.diff(marks.time)
-        if (steps < 0).sum() > 4 * (steps > 0).sum():
+        if np.count_nonzero(steps < 0) > 4 * np.count_nonzero(steps > 0):
             notes.append("The time runs backwards, so the rows were read from last to first.")
             order = np.arange(len(marks.time))[::-1]
     if len(marks.groups) == 1:
@@ -67,7 +67,7 @@ def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
             ends[:-1] |= both & ~joins
         both &= joins
     linked = np.append(~ends[:-1] & both, False)
-    unbroken = int(linked.sum())
+    unbroken = int(np.count_nonzero(linked))
     if marks.time is not None:
         linked[:-1] &= continues(marks.time, ~ends[:-1])
     usable = marks.complete & (linked | marks.terminal) if joins is None else marks.complete.copy()
@@ -76,4 +76,10 @@ def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
         usable &= position - np.maximum.accumulate(np.where(np.roll(linked, 1), 0, position)) >= lags
     rows = np.flatnonzero(usable)
     firsts = np.unique(np.searchsorted(rows, np.flatnonzero(np.roll(ends, 1))))
-    return Pairing(rows, linked[rows], firsts[firsts < len(rows)], int(ends.sum()), unbroken - int(linked.sum()))
+    return Pairing(
+        rows,
+        linked[rows],
+        firsts[firsts < len(rows)],
+        int(np.count_nonzero(ends)),
+        unbroken - int(np.count_nonzero(linked)),
+    )

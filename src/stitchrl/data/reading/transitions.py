@@ -31,7 +31,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     rows = pairing.rows[:most]
     if not len(rows):
         raise InputError(why_empty(log, pairing, lags))
-    costs = log.values("cost")[rows, 0] if log.terms["cost"] else 0.0 - log.values("reward")[rows, 0]
+    costs = log.values("cost").take(rows) if log.terms["cost"] else 0.0 - log.values("reward").take(rows)
     account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
     log.columns.clear()
 
