@@ -10,6 +10,7 @@ defaults:
 
 seed: 0
 task: search # or evaluate
+recipe: null # set by experiment=from_log
 
 bounds: # of task=evaluate; a constant that is null is estimated from the batch
   _target_: stitchrl.estimators.Lemmas

@@ -8,3 +8,4 @@ x0: null # the system's start, or the log's episode starts
 scale: null # or std, or a divisor for each coordinate of (x, u)
 weights: null
 norm: l1 # or euclidean
+neighbours: null # for the slopes of linear stitching

@@ -1,8 +1,6 @@
 """Turns one job's config into objects."""
 
-import inspect
 import json
-import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from stitchrl.core.errors import ArgumentError, InputError, choice, nearest_hint
+from stitchrl.cli.targets import build, built_as, locate, named, parameters_of
+from stitchrl.core.errors import InputError, choice, flag
 from stitchrl.data import Batch
 from stitchrl.data.names import listed
 from stitchrl.data.systems import System
-from stitchrl.estimators import Estimator, Lemmas
-from stitchrl.policies import Policy, load_policy
+from stitchrl.estimators import MFMC, Estimator, Lemmas
+from stitchrl.policies import AffinePolicy, Policy, load_policy
 from stitchrl.search import Algorithm, Criterion, RiskLimit
 from stitchrl.tasks.problem import Problem
+from stitchrl.tasks.recipe import Recipe
 
 TASKS = ("search", "evaluate")
 BATCH_STREAM, POLICY_STREAM, SEARCH_STREAM = range(3)
@@ -50,11 +50,11 @@ class Factory:
         for name in ("gamma", "horizon"):
             if name in node and node[name] is None:
                 node[name] = getattr(system or System, name)
-        takes = _parameters(_locate("estimator", node))
+        takes = parameters_of(locate("estimator", node))
         if system is None and "system" in takes:
             raise InputError("this estimator needs a simulator, and a log has none. Use estimator=mfmc")
-        estimator = _built("estimator", Estimator, node, batch=batch, system=system, seed=config["seed"] + 1)
-        criterion = _built("risk", Criterion, config["risk"])
+        estimator = built_as("estimator", Estimator, node, batch=batch, system=system, seed=config["seed"] + 1)
+        criterion = built_as("risk", Criterion, config["risk"])
         if node.get("trajectories") is None:
             estimator.widen(criterion.wanted_trajectories)
         if isinstance(criterion, RiskLimit):
@@ -66,16 +66,16 @@ class Factory:
 
     def _dataset(self, config: dict[str, Any]) -> tuple[Batch, System | None, bool]:
         node, rng = dict(config["dataset"]), _stream(config, BATCH_STREAM)
-        target = _locate("dataset", node)
+        target = locate("dataset", node)
         if isinstance(target, type) and issubclass(target, System):
             n, design = node.pop("n", 10_000), node.pop("design", "random")
             system = build("dataset", node)
-            return _named("dataset", partial(system.sample, n, design, rng)), system, True
-        if {"rng", "seed"} & set(_parameters(target)):
-            return _built("dataset", Batch, node, rng=rng, seed=config["seed"]), None, True
+            return named("dataset", partial(system.sample, n, design, rng)), system, True
+        if {"rng", "seed"} & set(parameters_of(target)):
+            return built_as("dataset", Batch, node, rng=rng, seed=config["seed"]), None, True
         key = json.dumps(node)
         if key not in self._batches:
-            self._batches[key] = batch = _built("dataset", Batch, node)
+            self._batches[key] = batch = built_as("dataset", Batch, node)
             if batch.account:
                 self._announce(f"Read {node.get('path', 'the data')}: {batch.account}")
         return self._batches[key], None, False
@@ -83,12 +83,18 @@ class Factory:
     def problem(self, config: dict[str, Any], data: Data | None = None) -> Problem:
         choice("task", config["task"], TASKS)
         for group in ("dataset", "estimator", "policy", "algorithm", "projection", "risk"):
-            _locate(group, config.get(group))
-        algorithm = _built("algorithm", Algorithm, config["algorithm"])
-        criterion = _built("risk", Criterion, config["risk"])
+            locate(group, config.get(group))
+        algorithm = built_as("algorithm", Algorithm, config["algorithm"])
+        criterion = built_as("risk", Criterion, config["risk"])
         data = data or self.data(config)
         settings: dict[str, Any] = {}
-        policy = _policy(config, data, settings)
+        policy, families = _policies(config, data, settings)
+        recipe = None if config["recipe"] is None else built_as("recipe", Recipe, config["recipe"])
+        if recipe and not isinstance(data.estimator, MFMC):
+            raise InputError("experiment=from_log stitches a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear")
+        given = dict(config["estimator"])
+        for name in ("gamma", "horizon"):
+            given[name] = given.get(name) or getattr(data.system, name, None)
         node = dict(config["projection"])
         for side, value in zip(("low", "high"), (data.system or System).theta_range, strict=True):
             if side in node and node[side] is None:
@@ -107,28 +113,36 @@ class Factory:
             criterion,
             rng,
             settings,
-            _built("bounds", Lemmas, config["bounds"]),
+            built_as("bounds", Lemmas, config["bounds"]),
+            recipe,
+            given,
+            families,
         )
 
 
-def _policy(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> Policy:
+def _policies(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> tuple[Policy, list[Any]]:
+    """The starting policy, and the makers of fresh ones unless the user gave θ₀."""
     node, actions = dict(config["policy"]), data.batch.actions
+    also_affine = flag("policy.also_affine", node.pop("also_affine", False))
     if (path := node.pop("path", None)) is not None:
         if node.get("theta0") is not None:
             raise InputError("policy.path and policy.theta0 both give the parameters. Drop one")
         policy = load_policy(str(path))
         data.estimator.check_fit(policy)
         _check_columns(policy, data.batch)
-        return policy
+        return policy, []
     if node.get("bounds") == "auto":
         bounds = data.system.action_bounds if data.system else (actions.min(0).tolist(), actions.max(0).tolist())
         node["bounds"] = settings["policy.bounds"] = bounds
-    policy = _built("policy", Policy, node, batch=data.batch, rng=_stream(config, POLICY_STREAM))
+    families: list[Any] = [lambda rng: built_as("policy", Policy, node, batch=data.batch, rng=rng)]
+    policy = families[0](_stream(config, POLICY_STREAM))
+    if also_affine:
+        families.insert(0, partial(AffinePolicy.for_batch, data.batch, bounds=node["bounds"], normalize=True))
     if node.get("theta0") is None and data.system and data.system.theta0 is not None and policy.theta.size == 1:
         settings["policy.theta0"] = data.system.theta0
         policy = policy.with_theta(data.system.theta0)
     data.estimator.check_fit(policy)
-    return policy
+    return policy, families if node.get("theta0") is None else []
 
 
 def _check_columns(policy: Policy, batch: Batch) -> None:
@@ -141,64 +155,3 @@ def _check_columns(policy: Policy, batch: Batch) -> None:
 
 def _stream(config: dict[str, Any], purpose: int) -> np.random.Generator:
     return np.random.default_rng([config["seed"], purpose])
-
-
-def build(key: str, node: Any, **context: Any) -> Any:
-    """Call a node's `_target_` with its other keys, and with those of `context` that it names.
-
-    `hydra.utils.instantiate` would wrap the node in a config again, at a tenth of the cost of a short search.
-    """
-    if isinstance(node, list):
-        return [build(key, item) for item in node]
-    if not isinstance(node, dict) or "_target_" not in node:
-        return node
-    target = _locate(key, node)
-    options = {name: build(f"{key}.{name}", value) for name, value in node.items() if not name.startswith("_")}
-    options = {name: context[name] for name in _parameters(target) if name in context} | options
-    call = partial(target, *build(key, node.get("_args_", [])), **options)
-    if node.get("_partial_"):
-        return call
-    try:
-        return _named(key, call)
-    except TypeError as error:
-        if "argument" not in str(error):
-            raise
-        unknown = [name for name in options if f"keyword argument '{name}'" in str(error)]
-        if unknown:
-            raise InputError(
-                f"unknown key '{key}.{unknown[0]}'.{nearest_hint(unknown[0], _parameters(target))}"
-            ) from None
-        raise InputError(f"{key} does not fit its _target_: {error}") from None
-
-
-def _built(key: str, kind: type, node: Any, **context: Any) -> Any:
-    built = build(key, node, **context)
-    if not isinstance(built, kind):
-        raise InputError(f"{key}._target_ must give a stitchrl {kind.__name__}, not a {type(built).__name__}")
-    return built
-
-
-def _named(key: str, call: partial[Any]) -> Any:
-    try:
-        return call()
-    except ArgumentError as error:
-        raise InputError(f"{key}.{error}") from None
-
-
-def _locate(key: str, node: Any) -> Any:
-    if not isinstance(node, dict) or "_target_" not in node:
-        raise InputError(f"{key} needs a _target_. Choose one of its options: stitchrl --help lists them")
-    try:
-        return pkgutil.resolve_name(node["_target_"])
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(
-            f"cannot import {key}._target_ {node['_target_']!r}: {error}. "
-            "Keep its module in the working folder, the --config-dir or PYTHONPATH"
-        ) from None
-
-
-def _parameters(target: Any) -> list[str]:
-    try:
-        return list(inspect.signature(target).parameters)
-    except (TypeError, ValueError):
-        return []

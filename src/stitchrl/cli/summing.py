@@ -1,5 +1,6 @@
 """What is printed and written once a plan's jobs are done."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ def sum_up(plan: Plan, name: str) -> list[Path]:
     else:
         _print_details(done[0].result)
     warnings = warnings_of(done)
+    if len(done) == 1:
+        warnings -= Counter(done[0].result.get("reasons", []))
     for warning, count in warnings.most_common(MOST_WARNINGS):
         print(f"warning: {warning}" + (f" ({count} of {len(done)} jobs)" if len(done) > 1 else ""))
     if len(warnings) > MOST_WARNINGS:
@@ -51,6 +54,8 @@ def _redraw_paper(folder: Path, page: Page, jobs: list[Job]) -> list[Path]:
 def _print_details(result: dict[str, Any]) -> None:
     for line in result.get("equations") or []:
         print(printable(line))
+    if result["verdict"]:
+        print(f"Verdict: {result['verdict']}", *map(printable, result["reasons"]), sep="\n  - ")
     if risk := result["risk"]:
         word = "met" if risk["met"] else "NOT met"
         leeway = " within risk.tolerance" if risk["met"] and risk["value"] > risk["limit"] else ""

@@ -47,7 +47,7 @@ class Sweep:
                 if job.finished:
                     self._track(job)
                 else:
-                    orders.append(Order(job.number, job.config, data))
+                    orders.append(Order(job.number, job.config, data, max(1, self.workers // len(self.jobs))))
             if len(orders) < len(self.jobs):
                 print(f"Resuming: {len(self.jobs) - len(orders)} of {len(self.jobs)} jobs are already finished.")
             for reply in self._replies(orders):
@@ -91,7 +91,7 @@ class Sweep:
         elif orders:
             workers = min(self.workers, len(self.jobs))
             for order in orders:
-                if order.data:
+                if order.data and not order.config["recipe"]:  # a recipe fits its own parts of the batch
                     order.data.estimator.prepare()
             done = len(self.jobs) - len(orders)
             replies = dispatch(orders, workers)

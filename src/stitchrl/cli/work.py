@@ -10,12 +10,14 @@ from stitchrl.core.secrets import redact
 from stitchrl.outputs.job import LOG, files_of
 from stitchrl.tasks.evaluate import evaluate
 from stitchrl.tasks.optimise import optimise
+from stitchrl.tasks.problem import Outcome, Problem
 
 
 class Order(NamedTuple):
     number: int
     config: dict[str, Any]
     data: Data | None  # None where the seed decides it
+    threads: int = 1
 
 
 class Reply(NamedTuple):
@@ -24,11 +26,22 @@ class Reply(NamedTuple):
     error: str | None = None
 
 
+def _outcome(problem: Problem, task: str) -> Outcome:
+    if problem.recipe:
+        from stitchrl.tasks.from_log import framed, from_log
+
+        if task == "search":
+            return from_log(problem)
+        problem.estimator = framed(problem, len(problem.batch))
+    return evaluate(problem) if task == "evaluate" else optimise(problem)
+
+
 def work(order: Order, on_progress: Callable[[int], object] | None = None) -> Reply:
     try:
         problem = Factory().problem(order.config, order.data)
         problem.drive = lambda name, search: search.run(on_progress and (lambda search: on_progress(search.t)))
-        outcome = (evaluate if order.config["task"] == "evaluate" else optimise)(problem)
+        problem.threads = order.threads
+        outcome = _outcome(problem, order.config["task"])
         return Reply(order.number, files_of(outcome) | {LOG: "".join(f"{w}\n" for w in outcome.result["warnings"])})
     except InputError as error:
         return Reply(order.number, {LOG: f"{error}\n"}, redact(str(error)))

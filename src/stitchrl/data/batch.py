@@ -75,6 +75,33 @@ class Batch:
     def action_dim(self) -> int:
         return self.actions.shape[1]
 
+    def subset(self, rows: Array) -> "Batch":
+        """These rows, without the starts."""
+        parts = (self.states, self.actions, self.costs, self.next_states, self.terminals)
+        formula = self.formula and self.formula._replace(extras=self.formula.extras[rows])
+        states, actions, costs, next_states, terminals = (part[rows] for part in parts)
+        return Batch(states, actions, costs, next_states, terminals, schema=self.schema, formula=formula)
+
+    def points(self, rows: Array | slice = slice(None)) -> Array:
+        """(x, u) of these rows."""
+        return np.concatenate([self.states[rows], self.actions[rows]], axis=-1)
+
+    def held_out(self, turn: int = 0) -> Array:
+        """Marks a third of the rows, in long stretches, since a row's neighbours in time would give it away."""
+        count = int(np.clip(len(self) // 300, 2, 30)) * 3
+        return (np.arange(len(self)) * count // len(self) + turn) % 3 == 2
+
+    @property
+    def measured_dim(self) -> int:
+        """The state's dimension without its lags."""
+        return len(self.schema.state) if self.schema else self.state_dim
+
+    @cached_property
+    def steps_left(self) -> Array:
+        """For each row, how many rows its run still has, itself included."""
+        position, ends = np.arange(len(self)), np.flatnonzero(~self.continues)
+        return ends[np.searchsorted(ends, position)] - position + 1
+
     @cached_property
     def continues(self) -> Array:
         """For each row, whether the next row goes on from its next state."""

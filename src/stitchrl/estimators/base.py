@@ -72,6 +72,11 @@ class Estimator(ABC):
     def objective(self, policy: Policy) -> Objective:
         """The trajectory costs of `policy`'s family as a function of θ. Non-finite costs come back as NaN."""
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What it works with, defaults filled in."""
+        return {"gamma": self.gamma, "horizon": self.horizon, "trajectories": self.trajectories}
+
     def widen(self, wanted: int) -> None:
         """Use `wanted` trajectories if that is more than now, as far as there is room."""
         self.trajectories = max(self.trajectories, wanted)

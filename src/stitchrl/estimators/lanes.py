@@ -124,3 +124,14 @@ def at_most(typing: Any, vector: Any, limit: Any) -> Any:
 @intrinsic
 def first_bit(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@intrinsic
+def fence(typing: Any) -> Any:
+    """Keeps reads and writes on their side of it, as other threads see them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("acq_rel")
+        return context.get_dummy_value()
+
+    return types.none(), generate

@@ -1,5 +1,6 @@
 """The model-free Monte Carlo estimator."""
 
+import copy
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,18 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stitchrl.core.arrays import Array, evenly, frozen, spread, vector
+from stitchrl.core.arrays import Array, evenly, spread, vector
 from stitchrl.core.errors import ArgumentError, InputError, choice, whole
 from stitchrl.data import Batch
+from stitchrl.estimators.backtesting import FEWEST_ROWS, best_in_backtest
 from stitchrl.estimators.base import AnyPolicy, Estimate, Estimator, Objective, require_finite
 from stitchrl.policies import Policy
 
 if TYPE_CHECKING:
-    from stitchrl.estimators.neighbours import Usage
-    from stitchrl.estimators.stitch import Paths
-    from stitchrl.estimators.tree import Tree
-    from stitchrl.policies.runtime import Program
+    from stitchrl.estimators.corrector import Corrector
+    from stitchrl.estimators.index import Index
+    from stitchrl.estimators.stitcher import Stitcher
 
+WIDEST_MARGIN = 10.0  # logged ranges by which a corrected state may leave the log's; it only prevents overflow
 MOST_DEFAULT_STARTS = 32
 
 
@@ -30,6 +32,9 @@ class MFMC(Estimator):
     x0: one start state or many; by default the batch's own.
     horizon: T; by default 1/(1 - γ), shortened if the batch is too small for it.
     trajectories: p; by default the paper's ⌈ln(n/T)⌉, or more to cover many starts.
+    stitching: from row l the state goes to y_l ("replay", the paper's), to x + y_l - x_l ("delta"), or to
+        y_l + A_l (z - z_l) with z = (x, u), and the cost likewise ("linear"). "auto" picks by a backtest.
+    neighbours: how many rows each slope A_l is fitted on; by default the number that predicts best.
     scale: None, "std", or a divisor for each coordinate of (x, u).
     weights: a factor for each coordinate, applied after `scale`.
     norm: "l1" or "euclidean", in ‖x - x'‖ + ‖u - u'‖.
@@ -46,6 +51,7 @@ class MFMC(Estimator):
         scale: str | ArrayLike | None = None,
         weights: ArrayLike | None = None,
         norm: str = "l1",
+        neighbours: int | None = None,
     ) -> None:
         if not isinstance(batch, Batch):
             raise ArgumentError("batch", f"must be a Batch, not {type(batch).__name__}")
@@ -54,20 +60,71 @@ class MFMC(Estimator):
         super().__init__(batch.state_dim, batch.action_dim, x0, gamma, horizon)
         self.batch = batch
         self._fit_to_batch(horizon is None, trajectories)
-        self.stitching = choice("stitching", stitching, ("replay",))
+        self.mode = choice("stitching", stitching, ("replay", "delta", "linear", "auto"))
+        self.given_neighbours = None if neighbours is None else whole("neighbours", neighbours, 2, 10_000)
         self.norm = choice("norm", norm, ("l1", "euclidean"))
         self.scale = _divisors(batch, scale, weights)
-        self._idle: list[Usage] = []
+
+    # numba loads and everything is fitted only on first use, so that a bad argument is reported at once.
+    @cached_property
+    def index(self) -> "Index":
+        from stitchrl.estimators.index import Index
+
+        return Index(self.batch, self.scale, self.norm == "euclidean")
 
     @cached_property
-    def _tree(self) -> "Tree":
-        # numba loads and the index is built only on first use, so that a bad argument is reported at once.
-        from stitchrl.estimators.tree import build_tree
+    def _choice(self) -> tuple[str, int | None]:
+        if self.mode != "auto":
+            return self.mode, self.given_neighbours
+        if len(self.batch) < FEWEST_ROWS:
+            return "replay", None
+        held_out = self.batch.held_out()
+        return best_in_backtest(self.on(self.batch.subset(~held_out)), self.batch.subset(held_out))._choice
 
-        return build_tree(self.batch.states, self.batch.actions, self.scale)
+    @cached_property
+    def _corrector(self) -> "Corrector | None":
+        from stitchrl.estimators.corrector import Corrector
+
+        mode, neighbours = self._choice
+        return None if mode == "replay" else Corrector(self.index, mode == "linear", neighbours)
+
+    @property
+    def stitching(self) -> str:
+        return self._choice[0]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        neighbours = self._corrector.neighbours if self.stitching == "linear" and self._corrector else None
+        return super().settings | {"stitching": self.stitching, "neighbours": neighbours}
 
     def prepare(self) -> None:
-        _ = self._tree
+        _ = self.index, self._corrector
+
+    def on(self, batch: Batch) -> "MFMC":
+        """The same distance and kind of stitching, on other rows."""
+        other = self._unfitted("index")
+        other.batch = batch
+        return other
+
+    def using(self, stitching: str, neighbours: int | None) -> "MFMC":
+        """Another kind of stitching on the same index."""
+        _ = self.index
+        other = self._unfitted()
+        other.mode, other.given_neighbours = stitching, neighbours
+        if neighbours and stitching == self.mode == "linear" and self._corrector:
+            other._corrector = self._corrector.resized(self.index, neighbours)
+        return other
+
+    def _unfitted(self, *more: str) -> "MFMC":
+        other = copy.copy(self)
+        for name in ("_choice", "_corrector", *more):
+            vars(other).pop(name, None)
+        return other
+
+    def stitcher(self, horizon: int | None = None, margin: float = WIDEST_MARGIN) -> "Stitcher":
+        from stitchrl.estimators.stitcher import Stitcher
+
+        return Stitcher(self.index, self._corrector, self.gamma, horizon or self.horizon, self.x0, margin)
 
     def widen(self, wanted: int) -> None:
         # Past a quarter of the batch, late trajectories are left with rows that are far away.
@@ -89,53 +146,27 @@ class MFMC(Estimator):
             )
         self.trajectories = count
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_idle": []}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_tree" in state:
-            self._tree = type(self._tree)(*map(frozen, self._tree))
-
     def evaluate(self, policy: AnyPolicy) -> Estimate:
         from stitchrl.policies.runtime import Callback, program_of
 
         self.check_fit(policy)
         if isinstance(policy, Policy):
-            returns, paths = self._stitch(program_of(policy), policy.theta[None], self._starts())
+            paths = self.stitcher().follow(program_of(policy), policy.theta[None], self._starts())
         else:
             callback = Callback(policy, self.state_dim, self.action_dim)
-            returns, paths = self._stitch(callback.program, np.empty((1, 0)), self._starts())
+            paths = self.stitcher().follow(callback.program, np.empty((1, 0)), self._starts())
             callback.reraise()
-        return Estimate(require_finite(returns[0]), paths.rows[0], paths.distances[0])
+        return Estimate(require_finite(paths.returns[0]), paths.rows[0], paths.distances[0])
 
     def objective(self, policy: Policy) -> Objective:
         from stitchrl.policies.runtime import program_of
 
         self.check_fit(policy)
-        program, starts = program_of(policy), self._starts()
-        return lambda thetas, iteration: self._stitch(program, thetas, starts)[0]
+        stitcher, program, starts = self.stitcher(), program_of(policy), self._starts()
+        return lambda thetas, iteration: stitcher.follow(program, thetas, starts).returns
 
     def _starts(self) -> Array:
-        return self.x0[evenly(self.trajectories, len(self.x0))]
-
-    def _stitch(self, program: "Program", thetas: Array, starts: Array) -> tuple[Array, "Paths"]:
-        from stitchrl.estimators.neighbours import fresh_usage
-        from stitchrl.estimators.stitch import Model, empty_paths, stitch
-
-        batch = self.batch
-        costs, next_states, terminals = map(frozen, (batch.costs, batch.next_states, batch.terminals))
-        model = Model(costs, next_states, terminals, frozen(self.scale), self.norm == "euclidean")
-        paths = empty_paths(len(thetas), len(starts), self.horizon, len(self.scale))
-        returns = np.empty((len(thetas), len(starts)))
-        slots = np.empty(len(starts) * self.horizon, np.int64)
-        try:
-            usage = self._idle.pop()
-        except IndexError:  # the first call, or another thread holds it
-            usage = fresh_usage(self._tree)
-        stitch(self._tree, usage, model, program, np.array(thetas), starts, self.gamma, slots, paths, returns)
-        self._idle.append(usage)
-        return returns, paths
+        return self.x0[None, evenly(self.trajectories, len(self.x0))]
 
 
 def _divisors(batch: Batch, scale: str | ArrayLike | None, weights: ArrayLike | None) -> Array:

@@ -136,3 +136,36 @@ def release(tree: Tree, usage: Usage, slot: int) -> None:
         usage.closed[number] = tree.absent[number]
         if not was_full:
             break
+
+
+@compiled(lanes)
+def gather(
+    tree: Tree, usage: Usage, state_dim: int, euclidean: bool, avoid: tuple[int, int], rows: Array, slots: Array
+) -> int:
+    """Fill `rows` with those nearest to `usage.query` outside range(*avoid), and say how many there were.
+
+    `slots` is scratch space, with room for the avoided rows too.
+    """
+    found = taken = 0
+    while found < len(rows):
+        slot, _ = nearest(tree, usage, state_dim, euclidean)
+        if slot < 0:
+            break
+        row, slots[taken] = take(tree, usage, slot), slot
+        taken += 1
+        if not avoid[0] <= row < avoid[1]:
+            rows[found] = row
+            found += 1
+    for step in range(taken):
+        release(tree, usage, slots[step])
+    return found
+
+
+@compiled(lanes)
+def gather_each(
+    tree: Tree, usage: Usage, state_dim: int, euclidean: bool, queries: Array, avoid: Array, rows: Array, slots: Array
+) -> None:
+    for i in range(len(queries)):
+        for j in range(queries.shape[1]):
+            usage.query[j] = queries[i, j]
+        gather(tree, usage, state_dim, euclidean, (avoid[i, 0], avoid[i, 1]), rows[i], slots)

@@ -124,6 +124,20 @@ class Policy(ABC):
         actions = act(self, self.theta[None], rows.reshape(1, -1, self.state_dim))[0]
         return actions if rows.ndim == 2 else actions[0]
 
+    def cloned(self, states: Array, actions: Array) -> Self:
+        """The policy of this family, near this one, that best gives these actions at these states."""
+        scaling = self.scaling
+        inputs = (states - scaling.state_offset) / scaling.state_scale
+        return self.with_theta(self._fit(inputs, (actions - scaling.action_offset) / scaling.action_scale))
+
+    def _fit(self, inputs: Array, targets: Array) -> Array:
+        """θ by least squares, on scaled states and actions. A family may know a faster way."""
+        from scipy.optimize import least_squares
+
+        bare = copy.copy(self)
+        bare.scaling, bare.bounds = _scaling((0, 1, 0, 1), self.state_dim, self.action_dim), None
+        return least_squares(lambda t: (bare.with_theta(t)(inputs) - targets).ravel(), self.theta, max_nfev=30).x
+
     def controller(self) -> Controller:
         """A function from one step's raw measurements to an action, which keeps its own history."""
         resting = self.scaling.action_offset
@@ -135,6 +149,12 @@ class Policy(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim x = {self.state_dim}, dim u = {self.action_dim}, θ = {self.theta})"
+
+
+def ridge(features: Array, targets: Array) -> Array:
+    """Least squares, with enough of a ridge that nearly equal features do not get huge opposite weights."""
+    gram = features.T @ features
+    return np.linalg.solve(gram + np.diag(1e-4 * gram.diagonal() + 1e-12), features.T @ targets)
 
 
 def matrix(name: str, value: ArrayLike, shape: str, rows: int | None = None, columns: int | None = None) -> Array:

@@ -8,10 +8,15 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, vector
-from stitchrl.policies.base import Policy, matrix
+from stitchrl.policies.base import Policy, matrix, ridge
 
 
 class _Feedback(Policy):
+    def _fit(self, inputs: Array, targets: Array) -> Array:
+        has_bias = "bias" in self.parameters
+        weights = ridge(np.column_stack([inputs, np.ones((len(inputs), int(has_bias)))]), targets)
+        return np.concatenate([weights[: self.state_dim].T.ravel(), weights[self.state_dim :].ravel()])
+
     def equations(self) -> list[str]:
         scaling, parameters = self.scaling, self.parameters
         gains = scaling.action_scale[:, None] * parameters["gain"] / scaling.state_scale

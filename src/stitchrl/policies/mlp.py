@@ -10,6 +10,9 @@ from stitchrl.core.arrays import Array, vector
 from stitchrl.core.errors import whole
 from stitchrl.policies.base import Policy, matrix
 
+DECAY = 1.0  # the precision of a Gaussian prior around the initial weights
+FIT_WORK = 1e9  # rows × parameters × steps
+
 
 class MLPPolicy(Policy):
     """u = tanh(x·W + b)·V + c, with W (dim x, units) and V (units, dim u). θ is W, b, V, c, row by row."""
@@ -45,6 +48,32 @@ class MLPPolicy(Policy):
             "output_weights": np.zeros((hidden, action_dim)),
             "output_bias": 0.0,
         }
+
+    def _fit(self, inputs: Array, targets: Array) -> Array:
+        from scipy.optimize import minimize
+
+        low, high = (np.array(self.bounds or [[-np.inf], [np.inf]]) - self.scaling[2]) / self.scaling[3]
+        # At a bound, any output beyond it gives the logged action.
+        at_low, at_high = targets <= low + 0.01, targets >= high - 0.01
+        decay = DECAY / len(inputs)
+
+        def loss(theta: Array) -> tuple[float, Array]:
+            weights, bias, output, last = self.with_theta(theta).parameters.values()
+            hidden = np.tanh(inputs @ weights + bias)
+            misses = hidden @ output + last - targets
+            misses[(at_low & (misses < 0)) | (at_high & (misses > 0))] = 0
+            # The logarithm weighs the decay against the noise that is left, whatever its size.
+            error = (misses**2).sum() / len(inputs) + 1e-4
+            misses *= 2 / (error * len(inputs))
+            back = misses @ output.T * (1 - hidden**2)
+            parts = inputs.T @ back, back.sum(axis=0), hidden.T @ misses, misses.sum(axis=0)
+            gradient = np.concatenate([part.ravel() for part in parts])
+            return np.log(error) + decay * ((theta - self.theta) ** 2).sum(), gradient + 2 * decay * (
+                theta - self.theta
+            )
+
+        steps = int(np.clip(FIT_WORK / (len(inputs) * self.theta.size), 50, 1000))
+        return minimize(loss, self.theta, jac=True, method="L-BFGS-B", options={"maxiter": steps, "ftol": 1e-6}).x
 
     @staticmethod
     def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:

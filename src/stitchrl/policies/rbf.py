@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import positive, whole
-from stitchrl.policies.base import Policy, matrix
+from stitchrl.policies.base import Policy, matrix, ridge
 
 
 class RBFPolicy(Policy):
@@ -43,6 +43,12 @@ class RBFPolicy(Policy):
             width = float(np.sqrt(((states - points[owner]) ** 2).sum(axis=1).mean()))
             width = width if width > 1e-9 else 1.0
         return {"weights": np.zeros((count, action_dim)), "centers": points, "width": width}
+
+    def _fit(self, inputs: Array, targets: Array) -> Array:
+        centers = self.constants["centers"]
+        logits = (inputs @ centers.T - (centers**2).sum(axis=1) / 2) / self.constants["width"] ** 2
+        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return ridge(weights / weights.sum(axis=1, keepdims=True), targets).ravel()
 
     @staticmethod
     def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:

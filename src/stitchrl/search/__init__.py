@@ -1,5 +1,6 @@
 """Simultaneous perturbation search: one loop over perturbation × curvature × risk criterion."""
 
+from stitchrl.search.adaptive import Adaptive
 from stitchrl.search.algorithm import Algorithm
 from stitchrl.search.gradient import MCPG
 from stitchrl.search.loop import Search, SearchResult
@@ -11,6 +12,7 @@ from stitchrl.search.schedule import Schedule
 __all__ = [
     "MCPG",
     "MCPN",
+    "Adaptive",
     "Algorithm",
     "Ball",
     "Box",

@@ -30,3 +30,7 @@ class Algorithm(ABC):
 
     def answer(self, state: State) -> Array:
         return state["theta"]
+
+    def finished(self, state: State) -> bool:
+        """Whether to stop before `iterations`."""
+        return False

@@ -17,6 +17,7 @@ from stitchrl.search.projections import Projection, Unconstrained
 from stitchrl.search.risk import Criterion, Neutral, RiskLimit
 
 MOST_HISTORY_VALUES = 200_000_000
+SETTLING = 50  # iterations
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,21 @@ class Search:
         self._history = np.empty(shape)
 
     def run(self, after_step: Callable[["Search"], object] | None = None) -> SearchResult:
-        while self.t < self.algorithm.iterations:
+        while self.t < self.algorithm.iterations and not self._is_done():
             self.step()
             if after_step:
                 after_step(self)
         return self.result()
+
+    def _is_done(self) -> bool:
+        if not self.algorithm.finished(self.state):
+            return False
+        if self.limit is None:
+            return True
+        # Under a limit λ must have settled too: at 0, or with the risk near the limit.
+        recent = self._history[max(0, self.t - SETTLING) : self.t]
+        slack = recent[:, 4].mean() / self.limit.unit
+        return bool(abs(slack - self.limit.margin) < 0.05 or (slack > 0 and not recent[:, 2].any()))
 
     @np.errstate(all="ignore")  # non-finite values are caught below, with a better message
     def step(self) -> None:

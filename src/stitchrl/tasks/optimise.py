@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from stitchrl.estimators.base import Objective
 from stitchrl.search import MCPG, Search, Unconstrained
 from stitchrl.tasks.outcome import outcome_of
 from stitchrl.tasks.problem import Outcome, Problem
@@ -11,8 +12,8 @@ def optimise(problem: Problem) -> Outcome:
     return outcome_of(problem, problem.drive("search", search_of(problem)))
 
 
-def search_of(problem: Problem) -> Search:
-    objective = problem.estimator.objective(problem.policy)
+def search_of(problem: Problem, objective: Objective | None = None) -> Search:
+    objective = objective or problem.estimator.objective(problem.policy)
     return Search(
         objective, problem.policy.theta, problem.algorithm, problem.rng, problem.projection, problem.criterion
     )

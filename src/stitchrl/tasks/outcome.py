@@ -41,8 +41,7 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
         "verdict": None,
         "equations": policy.equations(),
         "warnings": list(problem.batch.account.warnings) if problem.batch.account else [],
-        "settings": problem.settings
-        | {f"estimator.{name}": getattr(estimator, name) for name in ("gamma", "horizon", "trajectories")},
+        "settings": problem.settings | {f"estimator.{name}": value for name, value in estimator.settings.items()},
     }
     if estimator.trajectories < 2:
         result["warnings"].append("One trajectory gives no variance. Set estimator.trajectories to 2 or more.")

@@ -1,0 +1,21 @@
+# @package _global_
+# A controller and a verdict from a log, with every setting derived from the data.
+defaults:
+  - override /dataset: file
+  - override /estimator: auto
+  - override /policy: auto
+  - override /algorithm: adaptive
+  - override /projection: none
+
+recipe:
+  _target_: stitchrl.tasks.recipe.Recipe
+  restarts: 4
+  steps: 5000000 # the most stitching steps of a restart
+  far_limit: 0.3 # the largest share of a policy's steps off the data
+  least_variation: 0.05 # of the action at a given state, as a share of its spread
+
+estimator:
+  scale: std
+
+policy:
+  normalize: true

@@ -1,0 +1,70 @@
+"""Runs the compiled loop on a batch."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, frozen
+from stitchrl.estimators.correction import fresh_scratch
+from stitchrl.estimators.corrector import Corrector
+from stitchrl.estimators.index import Index
+from stitchrl.estimators.stitch import Model, Paths, empty_paths, stitch
+from stitchrl.policies.runtime import Program
+
+_NO_POLICY = Program(
+    0, np.empty(0, np.int64), np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0), np.empty(0)
+)
+
+
+class Stitcher:
+    """Threads may share one."""
+
+    def __init__(
+        self, index: Index, corrector: Corrector | None, gamma: float, horizon: int, x0: Array, margin: float
+    ) -> None:
+        self.index, self.horizon, batch = index, horizon, index.batch
+        logged = map(frozen, (batch.costs, batch.next_states, batch.terminals, index.scale))
+        self._model = Model._make([*logged, index.euclidean, gamma])
+        self._correction = corrector.correction(margin, x0) if corrector else None
+        self._neighbours = corrector.neighbours if corrector else 0
+        self._formula = batch.formula if corrector else None
+        self._outputs = 1 + (self._formula.extras.shape[1] if self._formula else 0)
+        self._discounts = gamma ** np.arange(horizon)
+
+    def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None) -> Paths:
+        """Trajectories from `starts` (k or 1, p, dim x). No row is used twice within a `group` of them."""
+        paths = empty_paths(len(thetas), starts.shape[1], self.horizon, len(self.index.scale), self._outputs)
+        return self._run(self._model, program, np.array(thetas, order="C"), starts, group or starts.shape[1], paths)
+
+    def replay(self, starts: Array, actions: Array, repeats: int) -> Paths:
+        """`repeats` trajectories from each of m starts, under the actions (m, T, dim u), past any terminal."""
+        paths = empty_paths(len(starts), repeats, self.horizon, len(self.index.scale), self._outputs)
+        paths.points[..., starts.shape[1] :] = actions[:, None]
+        model = self._model._replace(terminals=frozen(np.zeros(len(self.index.batch), bool)))
+        repeated = np.repeat(starts[:, None], repeats, axis=1)
+        return self._run(model, _NO_POLICY, np.empty((len(starts), 0)), repeated, repeats, paths)
+
+    def _run(self, model: Model, program: Program, thetas: Array, starts: Array, group: int, paths: Paths) -> Paths:
+        index, correction, slots = self.index, self._correction, np.empty(group * self.horizon, np.int64)
+        with ExitStack() as stack:
+            usage, scratch = stack.enter_context(index.usage()), None
+            if correction is not None:
+                sizes = self._neighbours, len(index.scale), len(correction.ridges)
+                scratch = fresh_scratch(stack.enter_context(index.usage()), *sizes)
+            stitch(
+                index.tree,
+                usage,
+                model,
+                correction,
+                scratch,
+                program,
+                thetas,
+                np.array(starts, order="C"),
+                slots,
+                paths,
+            )
+        if self._formula:
+            exact, costs = self._formula(paths.points, paths.outputs[..., 1:]), paths.outputs[..., 0]
+            np.copyto(costs, exact, where=np.isfinite(exact) & (paths.rows >= 0))
+            np.copyto(paths.returns, (costs * self._discounts).sum(axis=-1), where=~np.isnan(paths.returns))
+        return paths

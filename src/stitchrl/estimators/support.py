@@ -1,0 +1,70 @@
+"""What a log can and cannot say about a policy."""
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, evenly, spread
+from stitchrl.data import Batch
+from stitchrl.estimators.index import Index
+
+SAMPLE = 1_000
+EXPLAINED = 0.95
+
+
+def _sample(count: int, dim: int) -> Array:
+    return evenly(min(count, SAMPLE, 50 + 200_000 // dim**2), count)
+
+
+def effective_dimension(batch: Batch) -> int:
+    """How many principal axes of the standardised (x, u) hold 95% of its variance."""
+    points = batch.points(evenly(min(len(batch), 20_000), len(batch)))
+    variances = np.linalg.svd((points - points.mean(axis=0)) / spread(points), compute_uv=False) ** 2
+    return int(np.searchsorted(np.cumsum(variances), EXPLAINED * variances.sum())) + 1
+
+
+def action_variation(batch: Batch) -> Array:
+    """For each action, how much it differs between visits to one state, as a share of its whole spread.
+
+    The upper quartile of the misses, so that a switching rule does not pass as varied along its edge.
+    """
+    measured = batch.measured_dim
+    scale = np.r_[spread(batch.states)[:measured], np.full(batch.state_dim - measured + batch.action_dim, np.inf)]
+    index, rows = Index(batch, scale, euclidean=True), _sample(len(batch), measured)
+    near = index.nearest(batch.points(rows), min(4 * (measured + 1), len(batch) // 2), apart_from=rows)
+    offsets = (batch.states[near, :measured] - batch.states[rows, None, :measured]) / scale[:measured]
+    centre, actions = offsets.mean(axis=1, keepdims=True), batch.actions[near]
+    offsets -= centre
+    gram = offsets.mT @ offsets
+    gram += (1e-4 * np.trace(gram, axis1=1, axis2=2)[:, None, None] / measured + 1e-12) * np.eye(measured)
+    expected = actions.mean(axis=1) - (centre @ np.linalg.solve(gram, offsets.mT @ actions))[:, 0]
+    misses = np.quantile(np.abs(batch.actions[rows] - expected), 0.75, axis=0)
+    return np.where(np.ptp(batch.actions, axis=0) > 0, misses / spread(batch.actions), 0.0)
+
+
+class Coverage:
+    """A point's leverage is (z - z_l)ᵀG⁻¹(z - z_l), with G the scatter of its nearest row's neighbours.
+
+    Above 1, a fit on those neighbours is less sure at that point than a single row is. Unlike a distance,
+    it tells a step along the data from a step off it.
+    """
+
+    def __init__(self, index: Index, unseen: Batch) -> None:
+        """`unseen` holds other logged rows. A point is far only if its leverage is also rare among them."""
+        batch, self._index = index.batch, index
+        self._count = min(12 * (len(index.scale) + 1), len(batch) // 2, 400)
+        self._spread = np.r_[spread(batch.states), spread(batch.actions)]
+        self._threshold = max(1.0, float(np.quantile(self._leverages(unseen.points()), 0.9)))
+
+    def _leverages(self, points: Array) -> Array:
+        points, batch = points[_sample(*points.shape)], self._index.batch
+        donors = batch.points(self._index.nearest(points, 1)[:, 0])
+        local = batch.points(self._index.nearest(donors, self._count)) / self._spread
+        local -= local.mean(axis=1, keepdims=True)
+        offsets = ((points - donors) / self._spread)[..., None]
+        scatter = local.mT @ local + 1e-6 * np.eye(len(self._spread))
+        return (offsets * np.linalg.solve(scatter, offsets)).sum(axis=(1, 2))
+
+    def far_share(self, points: Array) -> float:
+        """The share of these points (…, dim) that the log does not cover. NaN points are passed over."""
+        points = points.reshape(-1, points.shape[-1])
+        points = points[np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(points[:, 0])))]
+        return float((self._leverages(points) > self._threshold).mean())

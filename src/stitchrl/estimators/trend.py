@@ -1,0 +1,75 @@
+"""One quadratic fit to a whole batch. Local slopes are shrunk towards its slope."""
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+
+FOLDS = 8
+MOST_QUADRATIC_DIM = 20
+ROWS_A_TERM = 8
+# The ridge on the linear and on the quadratic terms, simplest first. inf leaves the terms out.
+PENALTIES = [(np.inf, np.inf), (1e-2, np.inf), (1e-4, np.inf), (1e-12, np.inf)]
+PENALTIES += [(1e-4, 1.0), (1e-4, 1e-1), (1e-4, 1e-2), (1e-6, 1e-3), (1e-6, 1e-4), (1e-12, 1e-11)]
+
+
+def terms_of(points: Array, count: int) -> Array:
+    """The first `count` of z_i, then z_i·z_j for i ≤ j."""
+    if count <= points.shape[-1]:
+        return points[..., :count]
+    first, second = np.triu_indices(points.shape[-1])
+    return np.concatenate([points, points[..., first] * points[..., second]], axis=-1)
+
+
+def fit_trend(points: Array, outputs: Array) -> Array:
+    """Coefficients (terms, outputs) on standardised points in time order, without the constant.
+
+    Each output gets the simplest fit that is as good as the best on held-out stretches of the log.
+    """
+    rows, dim = points.shape
+    count = dim * (dim + 3) // 2
+    count = count if dim <= MOST_QUADRATIC_DIM and rows >= ROWS_A_TERM * count else dim
+    if rows < 2 * FOLDS:
+        return _solve(*_moments(points, outputs - outputs.mean(axis=0)), np.full(dim, 1e-12))[1:]
+    typical = _typical(points, outputs)
+    terms, outputs = terms_of(points[typical], count), outputs[typical] - outputs[typical].mean(axis=0)
+    folds = list(zip(np.array_split(terms, FOLDS), np.array_split(outputs, FOLDS), strict=True))
+    moments = [_moments(*fold) for fold in folds]
+    gram, cross = (np.sum(parts, axis=0) for parts in zip(*moments, strict=True))
+    fits, errors = [], np.empty((len(PENALTIES), FOLDS, outputs.shape[1]))
+    for option, (linear, quadratic) in enumerate(PENALTIES):
+        ridge = np.where(np.arange(count) < dim, linear, quadratic)
+        fits.append(_solve(gram, cross, ridge)[1:])
+        for fold, ((own_terms, own_outputs), (own_gram, own_cross)) in enumerate(zip(folds, moments, strict=True)):
+            fit = _solve(gram - own_gram, cross - own_cross, ridge)
+            errors[option, fold] = ((own_terms @ fit[1:] + fit[0] - own_outputs) ** 2).mean(axis=0)
+    coefficients = np.empty((count, outputs.shape[1]))
+    for column, own in enumerate(errors.transpose(2, 0, 1)):
+        excess = own - own[own.mean(axis=1).argmin()]
+        leeway = excess.std(axis=1, ddof=1) / np.sqrt(FOLDS) + 1e-20 * own[0].mean()
+        coefficients[:, column] = fits[int((excess.mean(axis=1) < leeway + 1e-300).argmax())][:, column]
+    return coefficients if coefficients[dim:].any() else coefficients[:dim].copy()
+
+
+def _typical(points: Array, outputs: Array) -> Array:
+    """All rows but spikes, such as a sensor's glitch or an angle that wraps, which would tilt every slope."""
+    kept = np.ones(len(points), bool)
+    for _ in range(2):
+        fit = _solve(*_moments(points[kept], outputs[kept]), np.full(points.shape[1], 1e-6))
+        misses = np.abs(points @ fit[1:] + fit[0] - outputs)
+        usual = np.quantile(misses[:: len(misses) // 5000 + 1], 0.9, axis=0) + 1e-4 * outputs.std(axis=0)
+        kept = (misses <= 8 * usual).all(axis=1)
+        if kept.all() or kept.mean() < 0.9:
+            return np.ones(len(points), bool)
+    return kept
+
+
+def _moments(terms: Array, outputs: Array) -> tuple[Array, Array]:
+    design = np.column_stack([np.ones(len(terms)), terms])
+    return design.T @ design, design.T @ outputs
+
+
+def _solve(gram: Array, cross: Array, ridge: Array) -> Array:
+    penalty = np.r_[0.0, ridge] * gram[0, 0]
+    used, fit = np.isfinite(penalty), np.zeros(cross.shape)
+    fit[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(penalty[used]), cross[used])
+    return fit
