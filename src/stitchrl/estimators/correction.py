@@ -12,7 +12,7 @@ import numpy as np
 from stitchrl.core.arrays import Array
 from stitchrl.core.jit import compiled, inlined
 from stitchrl.estimators import lanes, neighbours
-from stitchrl.estimators.neighbours import Usage, gather
+from stitchrl.estimators.neighbours import Nearby, fresh_nearby, gather
 from stitchrl.estimators.tree import Tree
 
 
@@ -22,6 +22,7 @@ class Correction(NamedTuple):
     residuals: Array  # (n, outputs): output_l - g(z_l)
     frame: Array  # rows: the mean of (x, u), and 1 over its spread
     trend: Array  # (terms, outputs)
+    invariants: Array  # as `fit_invariants` gives them
     ridges: Array  # for each output, relative to the neighbours' scatter; inf for no slope
     limits: Array  # rows: the least and greatest next state, cost and other outputs
     carried: Array  # as in `Schema`
@@ -32,9 +33,7 @@ class Correction(NamedTuple):
 class Scratch(NamedTuple):
     """It serves one thread."""
 
-    usage: Usage
-    rows: Array
-    slots: Array
+    nearby: Nearby
     point: Array
     outputs: Array
     local: Array  # (neighbours + 1, dim)
@@ -43,10 +42,11 @@ class Scratch(NamedTuple):
     solution: Array
 
 
-def fresh_scratch(usage: Usage, count: int, dim: int, outputs: int) -> Scratch:
-    rows, slots, square = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.empty((2, dim, dim))
-    local = np.empty((count + 1, dim))
-    return Scratch(usage, rows, slots, np.empty(dim), np.empty(outputs), local, square[0], square[1], np.empty(dim))
+def fresh_scratch(tree: Tree, count: int, dim: int, outputs: int) -> Scratch:
+    local, square = np.empty((count + 1, dim)), np.empty((2, dim, dim))
+    return Scratch(
+        fresh_nearby(tree, count), np.empty(dim), np.empty(outputs), local, square[0], square[1], np.empty(dim)
+    )
 
 
 @inlined
@@ -60,16 +60,16 @@ def fit_row(tree: Tree, scale: Array, euclidean: bool, correction: Correction, s
     """The row itself is left out, so that its slope says nothing of its disturbance."""
     dim, local, gram, factor, solution = len(scale), scratch.local, scratch.gram, scratch.factor, scratch.solution
     for j in range(dim):
-        scratch.usage.query[j] = _coordinate(correction, row, j) / scale[j]
+        scratch.nearby.query[j] = _coordinate(correction, row, j) / scale[j]
     state_dim = correction.states.shape[1]
-    count = gather(tree, scratch.usage, state_dim, euclidean, (row, row + 1), scratch.rows, scratch.slots)
+    count = gather(tree, scratch.nearby, state_dim, euclidean, (row, row + 1))
     trace = 0.0
     for j in range(dim):
         mean = 0.0
         for i in range(count):
-            local[i, j] = (_coordinate(correction, scratch.rows[i], j) - correction.frame[0, j]) * correction.frame[
-                1, j
-            ]
+            local[i, j] = (
+                _coordinate(correction, scratch.nearby.rows[i], j) - correction.frame[0, j]
+            ) * correction.frame[1, j]
             mean += local[i, j] / count
         for i in range(count):
             local[i, j] -= mean
@@ -91,7 +91,7 @@ def fit_row(tree: Tree, scale: Array, euclidean: bool, correction: Correction, s
                     factor[j, other] = np.sqrt(total) if other == j else total / factor[other, other]
                 total = 0.0
                 for i in range(count):
-                    total += local[i, j] * correction.residuals[scratch.rows[i], output]
+                    total += local[i, j] * correction.residuals[scratch.nearby.rows[i], output]
                 for i in range(j):
                     total -= factor[j, i] * solution[i]
                 solution[j] = total / factor[j, j]
@@ -105,6 +105,25 @@ def fit_row(tree: Tree, scale: Array, euclidean: bool, correction: Correction, s
     # Threads that fit one row at once write the same numbers, so none need wait for another.
     lanes.fence()
     correction.fitted[row] = True
+
+
+@inlined
+def _restore(correction: Correction, equation: int, state: Array, z: Array, gradient: Array, dim: int) -> None:
+    """One Newton step of the state towards an invariant."""
+    coefficients, term = correction.invariants, dim
+    miss, steepness = coefficients[equation, coefficients.shape[1] - 1], 1e-3
+    for j in range(dim):
+        z[j], gradient[j] = (state[j] - correction.frame[0, j]) * correction.frame[1, j], coefficients[equation, j]
+    for j in range(dim):
+        miss += coefficients[equation, j] * z[j]
+        for other in range(j, dim):
+            miss += coefficients[equation, term] * z[j] * z[other]
+            gradient[j] += coefficients[equation, term] * z[other]
+            gradient[other] += coefficients[equation, term] * z[j]
+            term += 1
+        steepness += gradient[j] ** 2
+    for j in range(dim):
+        state[j] -= miss * gradient[j] / (steepness * correction.frame[1, j])
 
 
 @inlined
@@ -135,8 +154,11 @@ def correct(
                     slope += correction.trend[term, output] * z[other]
                     term += 1
             value += slope * z[j]
-        if output < measured:
-            value += query[output]
+        outputs[output] = value + query[output] if output < measured else value
+    for equation in range(len(correction.invariants)):
+        _restore(correction, equation, outputs, z, scratch.solution, measured)
+    for output in range(len(outputs)):
+        value = outputs[output]
         outputs[output] = min(max(value, correction.limits[0, output]), correction.limits[1, output])
         clipped |= output < measured and outputs[output] != value
     return clipped

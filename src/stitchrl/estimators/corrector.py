@@ -8,7 +8,7 @@ import numpy as np
 from stitchrl.core.arrays import Array, evenly, frozen, spread
 from stitchrl.estimators.correction import Correction
 from stitchrl.estimators.index import Index
-from stitchrl.estimators.trend import fit_trend, terms_of
+from stitchrl.estimators.trend import fit_invariants, fit_trend, terms_of
 
 MOST_TREND_ROWS = 40_000
 TRIAL_ROWS = 1_000
@@ -34,7 +34,7 @@ class Corrector:
         self.residuals[:, :measured] -= batch.states[:, :measured]
         parts = batch.states, batch.actions
         self.frame = np.array([np.hstack([p.mean(axis=0) for p in parts]), 1 / np.hstack([spread(p) for p in parts])])
-        self.trend = np.zeros((0, self.residuals.shape[1]))
+        self.trend, self.invariants = np.zeros((0, self.residuals.shape[1])), np.empty((0, 0))
         self.ridges, self.neighbours = np.full(self.residuals.shape[1], np.inf), neighbours or 0
         # A terminal's next state is often a placeholder, which must not pass as a change of state.
         living = np.flatnonzero(~batch.terminals) if batch.terminals.mean() < 0.9 else np.arange(len(batch))
@@ -42,6 +42,8 @@ class Corrector:
         if is_linear:
             rows = living[evenly(min(len(living), MOST_TREND_ROWS), len(living))]
             self.trend = fit_trend(self._standardised(rows), self.residuals[rows])
+            visited = np.vstack([batch.states[rows, :measured], batch.next_states[rows, :measured]])
+            self.invariants = fit_invariants((visited - self.frame[0, :measured]) * self.frame[1, :measured])
             for start in range(0, len(batch), 50_000):
                 chunk = slice(start, start + 50_000)
                 self.residuals[chunk] -= terms_of(self._standardised(chunk), len(self.trend)) @ self.trend
@@ -97,5 +99,5 @@ class Corrector:
             self._cache = np.zeros((rows, self.frame.shape[1] + 1, len(self.ridges))), np.zeros(rows, bool)
         carried = batch.schema.carried if batch.schema else np.empty(0, np.int64)
         limits = np.array([low - leeway, high + leeway])
-        fixed = batch.states, batch.actions, self.residuals, self.frame, self.trend, self.ridges, limits, carried
-        return Correction._make([*map(frozen, fixed), *self._cache])
+        fixed = batch.states, batch.actions, self.residuals, self.frame, self.trend, self.invariants, self.ridges
+        return Correction._make([*map(frozen, (*fixed, limits, carried)), *self._cache])

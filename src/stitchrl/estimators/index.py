@@ -8,7 +8,7 @@ import numpy as np
 
 from stitchrl.core.arrays import Array, frozen
 from stitchrl.data import Batch
-from stitchrl.estimators.neighbours import Usage, fresh_usage, gather_each
+from stitchrl.estimators.neighbours import Usage, fresh_nearby, fresh_usage, gather_each
 from stitchrl.estimators.tree import Tree, build_tree
 
 MOST_ROWS_APART = 50
@@ -46,7 +46,6 @@ class Index:
             avoid[:] = apart_from[:, None] + [-self.apart, self.apart + 1]
         avoided = int(np.diff(avoid).max(initial=0))
         rows = np.zeros((len(points), max(1, min(count, len(self.batch) - avoided))), np.int64)
-        queries, slots = np.array(points / self.scale, order="C"), np.empty(count + avoided, np.int64)
-        with self.usage() as usage:
-            gather_each(self.tree, usage, self.batch.state_dim, self.euclidean, queries, avoid, rows, slots)
+        queries, nearby = np.array(points / self.scale, order="C"), fresh_nearby(self.tree, rows.shape[1])
+        gather_each(self.tree, nearby, self.batch.state_dim, self.euclidean, queries, avoid, rows)
         return rows

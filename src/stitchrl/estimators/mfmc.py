@@ -93,6 +93,12 @@ class MFMC(Estimator):
         return self._choice[0]
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the batch's trend predicts the state so well that local slopes add nothing."""
+        corrector = self._corrector if self.stitching == "linear" else None
+        return corrector is not None and not np.isfinite(corrector.ridges[: self.batch.measured_dim]).any()
+
+    @property
     def settings(self) -> dict[str, Any]:
         neighbours = self._corrector.neighbours if self.stitching == "linear" and self._corrector else None
         return super().settings | {"stitching": self.stitching, "neighbours": neighbours}
@@ -121,10 +127,10 @@ class MFMC(Estimator):
             vars(other).pop(name, None)
         return other
 
-    def stitcher(self, horizon: int | None = None, margin: float = WIDEST_MARGIN) -> "Stitcher":
+    def stitcher(self, horizon: int | None = None, margin: float = WIDEST_MARGIN, is_rough: bool = False) -> "Stitcher":
         from stitchrl.estimators.stitcher import Stitcher
 
-        return Stitcher(self.index, self._corrector, self.gamma, horizon or self.horizon, self.x0, margin)
+        return Stitcher(self.index, self._corrector, self.gamma, horizon or self.horizon, self.x0, margin, is_rough)
 
     def widen(self, wanted: int) -> None:
         # Past a quarter of the batch, late trajectories are left with rows that are far away.

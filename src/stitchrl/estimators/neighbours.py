@@ -73,8 +73,11 @@ def _distances(values: Array, node: int, query: Array, state_dim: int, is_box: b
 
 
 @compiled(lanes)
-def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool) -> tuple[int, float]:
-    """The slot of the unused row nearest to `usage.query`, and its distance; -1 if none is finitely far."""
+def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool, most_leaves: int) -> tuple[int, float]:
+    """The slot of the unused row nearest to `usage.query`, and its distance; -1 if none is finitely far.
+
+    The search is exact unless it is cut short after `most_leaves`.
+    """
     best, best_slot = _FARTHEST, -1
     top, leaves = len(tree.first_node) - 1, tree.first_node[1]
     level, node = top, 0
@@ -108,6 +111,9 @@ def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool) -> tuple[
                     rivals &= rivals - 1
                     if distance < best or best_slot < 0 or usage.current_row[slot] < usage.current_row[best_slot]:
                         best, best_slot = distance, slot
+            most_leaves -= 1
+            if most_leaves <= 0 and best_slot >= 0:
+                return best_slot, best
 
 
 @inlined
@@ -138,34 +144,75 @@ def release(tree: Tree, usage: Usage, slot: int) -> None:
             break
 
 
-@compiled(lanes)
-def gather(
-    tree: Tree, usage: Usage, state_dim: int, euclidean: bool, avoid: tuple[int, int], rows: Array, slots: Array
-) -> int:
-    """Fill `rows` with those nearest to `usage.query` outside range(*avoid), and say how many there were.
+class Nearby(NamedTuple):
+    """The rows that `gather` found, nearest first, and its scratch space."""
 
-    `slots` is scratch space, with room for the avoided rows too.
-    """
-    found = taken = 0
-    while found < len(rows):
-        slot, _ = nearest(tree, usage, state_dim, euclidean)
-        if slot < 0:
-            break
-        row, slots[taken] = take(tree, usage, slot), slot
-        taken += 1
-        if not avoid[0] <= row < avoid[1]:
-            rows[found] = row
-            found += 1
-    for step in range(taken):
-        release(tree, usage, slots[step])
-    return found
+    rows: Array
+    distances: Array
+    query: Array
+    gaps: Array
+    waiting: Array
+
+
+def fresh_nearby(tree: Tree, count: int) -> Nearby:
+    levels = len(tree.first_node)
+    search = np.empty(tree.points.shape[1]), np.empty(levels * WIDTH), np.empty(levels, np.int64)
+    return Nearby(np.zeros(count, np.int64), np.empty(count), *search)
+
+
+@compiled(lanes)
+def gather(tree: Tree, nearby: Nearby, state_dim: int, euclidean: bool, avoid: tuple[int, int]) -> int:
+    """Find the rows nearest to `nearby.query` outside range(*avoid), used or not, and say how many there are."""
+    top, leaves, wanted = len(tree.first_node) - 1, tree.first_node[1], len(nearby.rows)
+    level, node, found, reach = top, 0, 0, _FARTHEST
+    while True:
+        number = tree.first_node[level] + node
+        gaps = _distances(tree.boxes, number - leaves, nearby.query, state_dim, True, euclidean)
+        store(nearby.gaps, level, gaps)
+        waiting = _ALL & ~np.int64(tree.absent[number])
+        while True:
+            waiting &= at_most(gaps, reach)
+            if waiting == 0:
+                if level == top:
+                    return found
+                level, node = level + 1, node // WIDTH
+                gaps, waiting = load(nearby.gaps, level), nearby.waiting[level]
+                continue
+            lane = first_bit(waiting & at_most(gaps, least(gaps, waiting)))
+            waiting &= ~(1 << lane)
+            child = node * WIDTH + lane
+            if level > 1:
+                nearby.waiting[level] = waiting
+                level, node = level - 1, child
+                break
+            distances = _distances(tree.points, child, nearby.query, state_dim, False, euclidean)
+            store(nearby.gaps, 0, distances)
+            rivals = at_most(distances, reach) & ~np.int64(tree.absent[child])
+            while rivals:
+                distance, row = nearby.gaps[first_bit(rivals)], tree.first_row[child * WIDTH + first_bit(rivals)]
+                rivals &= rivals - 1
+                while row >= 0 and distance <= reach:
+                    if not avoid[0] <= row < avoid[1]:
+                        place, found = min(found, wanted - 1), min(found + 1, wanted)
+                        while place and nearby.distances[place - 1] > distance:
+                            nearby.distances[place], nearby.rows[place] = (
+                                nearby.distances[place - 1],
+                                nearby.rows[place - 1],
+                            )
+                            place -= 1
+                        nearby.distances[place], nearby.rows[place] = distance, row
+                        if found == wanted:
+                            reach = np.nextafter(nearby.distances[wanted - 1], -1.0)
+                    row = tree.next_twin[row]
 
 
 @compiled(lanes)
 def gather_each(
-    tree: Tree, usage: Usage, state_dim: int, euclidean: bool, queries: Array, avoid: Array, rows: Array, slots: Array
+    tree: Tree, nearby: Nearby, state_dim: int, euclidean: bool, queries: Array, avoid: Array, rows: Array
 ) -> None:
     for i in range(len(queries)):
         for j in range(queries.shape[1]):
-            usage.query[j] = queries[i, j]
-        gather(tree, usage, state_dim, euclidean, (avoid[i, 0], avoid[i, 1]), rows[i], slots)
+            nearby.query[j] = queries[i, j]
+        gather(tree, nearby, state_dim, euclidean, (avoid[i, 0], avoid[i, 1]))
+        for j in range(rows.shape[1]):
+            rows[i, j] = nearby.rows[j]

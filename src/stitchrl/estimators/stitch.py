@@ -24,6 +24,7 @@ class Model(NamedTuple):
     scale: Array
     euclidean: bool
     gamma: float
+    most_leaves: int
 
 
 class Paths(NamedTuple):
@@ -76,7 +77,9 @@ def stitch(
                 for j in range(len(point)):
                     usage.query[j] = point[j] / model.scale[j]
                     failed |= not np.isfinite(usage.query[j])
-                slot, distance = (-1, 0.0) if failed else nearest(tree, usage, state_dim, model.euclidean)
+                slot, distance = (
+                    (-1, 0.0) if failed else nearest(tree, usage, state_dim, model.euclidean, model.most_leaves)
+                )
                 if slot < 0:
                     failed = True
                     break

@@ -1,7 +1,5 @@
 """Runs the compiled loop on a batch."""
 
-from contextlib import ExitStack
-
 import numpy as np
 
 from stitchrl.core.arrays import Array, frozen
@@ -11,20 +9,28 @@ from stitchrl.estimators.index import Index
 from stitchrl.estimators.stitch import Model, Paths, empty_paths, stitch
 from stitchrl.policies.runtime import Program
 
+ROUGH_LEAVES = 6
 _NO_POLICY = Program(
     0, np.empty(0, np.int64), np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0), np.empty(0)
 )
 
 
 class Stitcher:
-    """Threads may share one."""
+    """Threads may share one. If it `is_rough`, a step takes the nearest row of a few leaves of the index."""
 
     def __init__(
-        self, index: Index, corrector: Corrector | None, gamma: float, horizon: int, x0: Array, margin: float
+        self,
+        index: Index,
+        corrector: Corrector | None,
+        gamma: float,
+        horizon: int,
+        x0: Array,
+        margin: float,
+        is_rough: bool,
     ) -> None:
         self.index, self.horizon, batch = index, horizon, index.batch
         logged = map(frozen, (batch.costs, batch.next_states, batch.terminals, index.scale))
-        self._model = Model._make([*logged, index.euclidean, gamma])
+        self._model = Model._make([*logged, index.euclidean, gamma, ROUGH_LEAVES if is_rough else len(batch)])
         self._correction = corrector.correction(margin, x0) if corrector else None
         self._neighbours = corrector.neighbours if corrector else 0
         self._formula = batch.formula if corrector else None
@@ -46,11 +52,8 @@ class Stitcher:
 
     def _run(self, model: Model, program: Program, thetas: Array, starts: Array, group: int, paths: Paths) -> Paths:
         index, correction, slots = self.index, self._correction, np.empty(group * self.horizon, np.int64)
-        with ExitStack() as stack:
-            usage, scratch = stack.enter_context(index.usage()), None
-            if correction is not None:
-                sizes = self._neighbours, len(index.scale), len(correction.ridges)
-                scratch = fresh_scratch(stack.enter_context(index.usage()), *sizes)
+        scratch = correction and fresh_scratch(index.tree, self._neighbours, len(index.scale), len(correction.ridges))
+        with index.usage() as usage:
             stitch(
                 index.tree,
                 usage,

@@ -14,6 +14,11 @@ def _sample(count: int, dim: int) -> Array:
     return evenly(min(count, SAMPLE, 50 + 200_000 // dim**2), count)
 
 
+def _with_ridge(grams: Array, share: float) -> Array:
+    dim = grams.shape[-1]
+    return grams + (share * np.trace(grams, axis1=1, axis2=2)[:, None, None] / dim + 1e-9) * np.eye(dim)
+
+
 def effective_dimension(batch: Batch) -> int:
     """How many principal axes of the standardised (x, u) hold 95% of its variance."""
     points = batch.points(evenly(min(len(batch), 20_000), len(batch)))
@@ -33,8 +38,7 @@ def action_variation(batch: Batch) -> Array:
     offsets = (batch.states[near, :measured] - batch.states[rows, None, :measured]) / scale[:measured]
     centre, actions = offsets.mean(axis=1, keepdims=True), batch.actions[near]
     offsets -= centre
-    gram = offsets.mT @ offsets
-    gram += (1e-4 * np.trace(gram, axis1=1, axis2=2)[:, None, None] / measured + 1e-12) * np.eye(measured)
+    gram = _with_ridge(offsets.mT @ offsets, 1e-4)
     expected = actions.mean(axis=1) - (centre @ np.linalg.solve(gram, offsets.mT @ actions))[:, 0]
     misses = np.quantile(np.abs(batch.actions[rows] - expected), 0.75, axis=0)
     return np.where(np.ptp(batch.actions, axis=0) > 0, misses / spread(batch.actions), 0.0)
@@ -47,11 +51,16 @@ class Coverage:
     it tells a step along the data from a step off it.
     """
 
-    def __init__(self, index: Index, unseen: Batch) -> None:
-        """`unseen` holds other logged rows. A point is far only if its leverage is also rare among them."""
-        batch, self._index = index.batch, index
-        self._count = min(12 * (len(index.scale) + 1), len(batch) // 2, 400)
+    def __init__(self, seen: Batch, unseen: Batch, is_smooth: bool) -> None:
+        """A point is far only if its leverage is also rare among the `unseen` rows.
+
+        Where one trend fits the whole log, it `is_smooth`, and evidence carries further.
+        """
+        dim = seen.state_dim + seen.action_dim
+        # A thinned log, since the rows next in time would fill a neighbourhood and say nothing new.
+        batch = seen.subset(evenly(min(len(seen), (60 if is_smooth else 1_200) * (dim + 1)), len(seen)))
         self._spread = np.r_[spread(batch.states), spread(batch.actions)]
+        self._index, self._count = Index(batch, self._spread, euclidean=True), min(12 * (dim + 1), len(batch) // 2, 400)
         self._threshold = max(1.0, float(np.quantile(self._leverages(unseen.points()), 0.9)))
 
     def _leverages(self, points: Array) -> Array:
@@ -60,7 +69,7 @@ class Coverage:
         local = batch.points(self._index.nearest(donors, self._count)) / self._spread
         local -= local.mean(axis=1, keepdims=True)
         offsets = ((points - donors) / self._spread)[..., None]
-        scatter = local.mT @ local + 1e-6 * np.eye(len(self._spread))
+        scatter = _with_ridge(local.mT @ local, 1e-3)
         return (offsets * np.linalg.solve(scatter, offsets)).sum(axis=(1, 2))
 
     def far_share(self, points: Array) -> float:

@@ -7,6 +7,7 @@ from stitchrl.core.arrays import Array
 FOLDS = 8
 MOST_QUADRATIC_DIM = 20
 ROWS_A_TERM = 8
+EXACT = 2e-3  # of a standard deviation, which allows for rounded numbers
 # The ridge on the linear and on the quadratic terms, simplest first. inf leaves the terms out.
 PENALTIES = [(np.inf, np.inf), (1e-2, np.inf), (1e-4, np.inf), (1e-12, np.inf)]
 PENALTIES += [(1e-4, 1.0), (1e-4, 1e-1), (1e-4, 1e-2), (1e-6, 1e-3), (1e-6, 1e-4), (1e-12, 1e-11)]
@@ -73,3 +74,28 @@ def _solve(gram: Array, cross: Array, ridge: Array) -> Array:
     used, fit = np.isfinite(penalty), np.zeros(cross.shape)
     fit[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(penalty[used]), cross[used])
     return fit
+
+
+def fit_invariants(states: Array) -> Array:
+    """Quadratic equations that every standardised state obeys, such as cos² + sin² = 1.
+
+    Each row holds the coefficients of the terms, then the constant. No log says what happens off such a
+    surface, so errors there would add up unchecked.
+    """
+    from scipy.linalg import qr
+
+    rows, dim = states.shape
+    count = dim * (dim + 3) // 2
+    if dim > MOST_QUADRATIC_DIM or rows < 4 * ROWS_A_TERM * count:
+        return np.empty((0, count + 1))
+    triangle, order = qr(states - states.mean(axis=0), mode="r", pivoting=True)
+    free = np.isin(np.arange(dim), order[np.abs(triangle.diagonal()) > EXACT * np.sqrt(rows)])
+    terms, found = terms_of(states, count), []
+    # Linear equations first; the quadratic ones leave out the columns that those fix.
+    for used in (np.arange(count) < dim, terms_of(free * 1.0, count) > 0):
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(terms[:, used].T))) if used.any() else np.empty((2, 0, 0))
+        for vector in vectors.T[np.flatnonzero(values < EXACT**2)]:
+            equation = np.zeros(count + 1)
+            equation[np.flatnonzero(used)], equation[-1] = vector, -(terms[:, used] @ vector).mean()
+            found.append(equation)
+    return np.reshape(found, (-1, count + 1))

@@ -85,7 +85,7 @@ class _Run:
         wanted = max(self.limit.least_trajectories, LIMIT_STEPS // horizon) if self.limit else max(2, 200 // horizon)
         self.count = self.problem.given.get("trajectories") or max(2, self.ground.room(wanted))
         judged = max(JUDGED_STEPS // horizon, self.limit.wanted_trajectories if self.limit else 0)
-        self.judge = Judge(judging, judge_starts, group, judged, self.seen)
+        self.judge = Judge(judging, judge_starts, group, judged, searching)
 
     def outcome(self) -> Outcome:
         problem, batch, judge, verdict = self.problem, self.problem.batch, self.judge, Verdict()
@@ -94,7 +94,7 @@ class _Run:
         verdict.weigh_size(batch)
         verdict.weigh_actions(variation, batch, self.clone.schema.action, self.recipe.least_variation)
         verdict.weigh_backtest(self.backtest)
-        cloned, behaviour = judge.try_out(self.clone, to_report=True), judge.behaviour(batch, self.clone)
+        cloned, behaviour = judge.try_out(self.clone), judge.behaviour(batch, self.clone)
         trial, restart = (cloned, None) if verdict.faults else self._improve(cloned, behaviour, verdict)
         gains = behaviour - trial.returns
         if verdict.faults:
@@ -143,12 +143,11 @@ class _Run:
                 waypoints = restart.waypoints(20 if self.limit else 8)
                 candidates += [Candidate(judge.try_out(policy), restart) for policy in waypoints]
         if covered := [candidate for candidate in candidates if candidate.trial.far <= self.recipe.far_limit]:
-            chosen = self._best(covered)
-            trial = judge.try_out(chosen.trial.policy, to_report=True)
+            trial, restart = self._best(covered)
             is_safer = self.limit and self._excess(trial) < self._excess(cloned)
-            if is_safer or any(judge.is_clearly_less(trial.guarded, rival) for rival in (cloned.guarded, behaviour)):
-                if is_safer or trial.returns.mean() < behaviour.mean():
-                    return Candidate(trial, chosen.restart)
+            is_clear = any(judge.is_clearly_less(trial.guarded, rival) for rival in (cloned.guarded, behaviour))
+            if is_safer or (is_clear and trial.returns.mean() < behaviour.mean()):
+                return Candidate(trial, restart)
         if farthest > self.recipe.far_limit:
             verdict.faults.append(f"The policy that looked best leaves the data on {farthest:.0%} of its steps.")
         else:

@@ -28,10 +28,13 @@ class Trial(NamedTuple):
 class Ground:
     """Some rows, and start states. Rows are used up only within a `group` of trajectories."""
 
+    # In many dimensions the very nearest row costs a scan, and once corrected is no better than a near one.
+    is_rough = True
+
     def __init__(self, estimator: MFMC, starts: Array, group: int) -> None:
         self.estimator, self.starts, costs = estimator, starts, estimator.batch.costs
         self.group = max(1, min(group, len(estimator.batch) // estimator.horizon // 4))
-        self.stitcher = estimator.stitcher(margin=MARGIN)
+        self.stitcher = estimator.stitcher(margin=MARGIN, is_rough=self.is_rough and estimator.stitching == "linear")
         # Beyond the data anything could happen, so assume as bad a step as the log knows.
         self.penalty = float(np.ptp(np.quantile(costs, [0.01, 0.99])) or np.abs(costs).max())
 
@@ -55,39 +58,34 @@ class Ground:
 class Judge(Ground):
     """Holds rows and starts that no search has used."""
 
-    def __init__(self, estimator: MFMC, starts: Array, group: int, count: int, others: Batch) -> None:
+    is_rough = False
+
+    def __init__(self, estimator: MFMC, starts: Array, group: int, count: int, searched: MFMC) -> None:
         super().__init__(estimator, starts, group)
-        self.coverage = Coverage(estimator.index, others)
-        # The winner of a choice was lucky in its starts, so the report gets other ones where there are enough.
-        halves = (starts[::2], starts[1::2]) if len(starts) >= 80 else (starts, starts)
-        self._choosing, self._reporting = (self._repeated(half, self.room(count)) for half in halves)
-        self.count = len(self._reporting)
+        self.coverage = Coverage(searched.batch, estimator.batch, searched.is_smooth)
+        count = self.room(count)
+        # Repeats of a start stand side by side, so that they fall in one group and take different rows.
+        repeats = min(self.group, max(1, count // len(starts)))
+        self.starts = np.repeat(starts[evenly(min(len(starts), count), len(starts))], repeats, axis=0)
+        self.count = len(self.starts)
         self._independent = max(2.0, min(self.count, len(estimator.batch) / estimator.horizon))
 
-    def _repeated(self, starts: Array, count: int) -> Array:
-        """Repeats of a start stand side by side, so that they fall in one group and take different rows."""
-        repeats = min(self.group, max(1, count // len(starts)))
-        return np.repeat(starts[evenly(min(len(starts), count), len(starts))], repeats, axis=0)
-
-    def try_out(self, policy: Policy, to_report: bool = False) -> Trial:
-        starts = self._reporting if to_report else self._choosing
-        paths = self.stitcher.follow(program_of(policy), policy.theta[None], starts[None], self.group)
+    def try_out(self, policy: Policy) -> Trial:
+        paths = self.stitcher.follow(program_of(policy), policy.theta[None], self.starts[None], self.group)
         returns, points = require_finite(paths.returns[0]), paths.points[0]
         return Trial(
             policy, returns, returns + self.penalty * paths.strayed[0], self.coverage.far_share(points), points
         )
 
     def on_other_rows(self, ground: Ground, policy: Policy) -> Array:
-        return ground.stitcher.follow(
-            program_of(policy), policy.theta[None], self._reporting[None], self.group
-        ).returns[0]
+        return ground.stitcher.follow(program_of(policy), policy.theta[None], self.starts[None], self.group).returns[0]
 
     def behaviour(self, log: Batch, any_policy: Policy) -> Array:
         """The cost of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""
         own, weights = self.estimator, np.arange(log.state_dim + log.action_dim) < log.state_dim
         blind = MFMC(log, own.x0, own.gamma, own.horizon, 1, scale="std", weights=weights)
-        group = 1 if len(np.unique(self._reporting, axis=0)) == self.count else self.group
-        paths = blind.stitcher().follow(program_of(any_policy), any_policy.theta[None], self._reporting[None], group)
+        group = 1 if len(np.unique(self.starts, axis=0)) == self.count else self.group
+        paths = blind.stitcher().follow(program_of(any_policy), any_policy.theta[None], self.starts[None], group)
         return paths.returns[0]
 
     def standard_error(self, values: Array) -> float:
