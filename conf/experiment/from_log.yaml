@@ -10,7 +10,7 @@ defaults:
 recipe:
   _target_: stitchrl.tasks.recipe.Recipe
   restarts: 4
-  steps: 5000000 # the most stitching steps of a restart
+  steps: 7000000 # the most stitching steps of a restart
   far_limit: 0.3 # the largest share of a policy's steps off the data
   least_variation: 0.05 # of the action at a given state, as a share of its spread
 

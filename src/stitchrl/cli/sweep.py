@@ -47,7 +47,11 @@ class Sweep:
                 if job.finished:
                     self._track(job)
                 else:
-                    orders.append(Order(job.number, job.config, data, max(1, self.workers // len(self.jobs))))
+                    orders.append(
+                        Order(
+                            job.number, job.config, data, max(1, self.workers // len(self.jobs)), not self.plan.is_sweep
+                        )
+                    )
             if len(orders) < len(self.jobs):
                 print(f"Resuming: {len(self.jobs) - len(orders)} of {len(self.jobs)} jobs are already finished.")
             for reply in self._replies(orders):

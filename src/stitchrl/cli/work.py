@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from stitchrl.cli.factory import Data, Factory
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
-from stitchrl.outputs.job import LOG, files_of
+from stitchrl.outputs.job import LOG, REPORT, files_of
+from stitchrl.outputs.run_report import run_report
 from stitchrl.tasks.evaluate import evaluate
 from stitchrl.tasks.optimise import optimise
 from stitchrl.tasks.problem import Outcome, Problem
@@ -18,6 +19,7 @@ class Order(NamedTuple):
     config: dict[str, Any]
     data: Data | None  # None where the seed decides it
     threads: int = 1
+    is_alone: bool = False  # so no sweep's report will show it
 
 
 class Reply(NamedTuple):
@@ -42,7 +44,10 @@ def work(order: Order, on_progress: Callable[[int], object] | None = None) -> Re
         problem.drive = lambda name, search: search.run(on_progress and (lambda search: on_progress(search.t)))
         problem.threads = order.threads
         outcome = _outcome(problem, order.config["task"])
-        return Reply(order.number, files_of(outcome) | {LOG: "".join(f"{w}\n" for w in outcome.result["warnings"])})
+        files = files_of(outcome) | {LOG: "".join(f"{warning}\n" for warning in outcome.result["warnings"])}
+        if order.is_alone or outcome.evidence:
+            files[REPORT] = run_report(outcome)
+        return Reply(order.number, files)
     except InputError as error:
         return Reply(order.number, {LOG: f"{error}\n"}, redact(str(error)))
     except (Exception, SystemExit) as error:

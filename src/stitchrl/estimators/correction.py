@@ -24,7 +24,7 @@ class Correction(NamedTuple):
     trend: Array  # (terms, outputs)
     invariants: Array  # as `fit_invariants` gives them
     ridges: Array  # for each output, relative to the neighbours' scatter; inf for no slope
-    limits: Array  # rows: the least and greatest next state, cost and other outputs
+    limits: Array  # rows: the least and greatest next state, cost and so on; then their physical stops
     carried: Array  # as in `Schema`
     slopes: Array  # (n, dim + 1, outputs): S_l, then the residual less S_l z_l. Fitted on a row's first use
     fitted: Array  # (n,)
@@ -158,7 +158,7 @@ def correct(
     for equation in range(len(correction.invariants)):
         _restore(correction, equation, outputs, z, scratch.solution, measured)
     for output in range(len(outputs)):
-        value = outputs[output]
+        value = min(max(outputs[output], correction.limits[2, output]), correction.limits[3, output])
         outputs[output] = min(max(value, correction.limits[0, output]), correction.limits[1, output])
         clipped |= output < measured and outputs[output] != value
     return clipped

@@ -22,6 +22,17 @@ def neighbourhoods(dim: int, rows: int) -> list[int]:
     return sorted({max(1, min(factor * (dim + 1), rows // 3, 400)) for factor in (3, 7, 18)})
 
 
+def _stops(values: Array) -> list[float]:
+    """The ends of its range at which a column piles up, like a tank that is full. Infinite where it does not."""
+    stops = []
+    for sign in (-1, 1):
+        top = (sign * values).max()
+        others = sign * values[sign * values < top]
+        pile, beside = len(values) - len(others), np.count_nonzero(others == others.max(initial=-np.inf))
+        stops.append(sign * (top if pile >= max(5 * beside, 10, len(values) / 2000) else np.inf))
+    return stops
+
+
 class Corrector:
     def __init__(self, index: Index, is_linear: bool, neighbours: int | None) -> None:
         self.batch = batch = index.batch
@@ -31,6 +42,7 @@ class Corrector:
         self.range = np.array([self.residuals.min(axis=0), self.residuals.max(axis=0)])
         self.range[0, :measured] = np.minimum(self.range[0, :measured], batch.states[:, :measured].min(axis=0))
         self.range[1, :measured] = np.maximum(self.range[1, :measured], batch.states[:, :measured].max(axis=0))
+        self.stops = np.array([_stops(column) for column in self.residuals.T]).T
         self.residuals[:, :measured] -= batch.states[:, :measured]
         parts = batch.states, batch.actions
         self.frame = np.array([np.hstack([p.mean(axis=0) for p in parts]), 1 / np.hstack([spread(p) for p in parts])])
@@ -98,6 +110,6 @@ class Corrector:
             rows = len(batch) if np.isfinite(self.ridges).any() else 0
             self._cache = np.zeros((rows, self.frame.shape[1] + 1, len(self.ridges))), np.zeros(rows, bool)
         carried = batch.schema.carried if batch.schema else np.empty(0, np.int64)
-        limits = np.array([low - leeway, high + leeway])
+        limits = np.array([low - leeway, high + leeway, *self.stops])
         fixed = batch.states, batch.actions, self.residuals, self.frame, self.trend, self.invariants, self.ridges
         return Correction._make([*map(frozen, (*fixed, limits, carried)), *self._cache])

@@ -57,7 +57,8 @@ class Setting(NamedTuple):
 
     def measures(self) -> dict[str, Interval]:
         results = [job.result for job in self.jobs]
-        thetas = np.array([result["theta"][:MOST_THETAS_SHOWN] for result in results])
+        is_one_family = len({len(result["theta"]) for result in results}) == 1
+        thetas = np.array([result["theta"][: MOST_THETAS_SHOWN * is_one_family] for result in results])
         found = {f"theta/{i}": interval(column) for i, column in enumerate(thetas.T)}
         for key in MEASURES:
             if not np.isnan(column := self.column(key)).all():

@@ -51,8 +51,8 @@ class Adaptive(Algorithm):
         size = max(1.0, float(np.sqrt(np.mean(theta**2))))
         delta = self.delta or 0.1 * size
         return {
-            "pairs": self.pairs or int(np.clip(len(theta), 4, 12)),
-            "round_length": self.round_length or min(30 + len(theta) // 2, 150),
+            "pairs": self.pairs or 12,
+            "round_length": self.round_length or min(60 + len(theta) // 2, 150),
             "delta": delta,
             "step": self.step or 0.3 * delta,
         }

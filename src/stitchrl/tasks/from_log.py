@@ -63,7 +63,11 @@ class _Run:
         starts = starts_of(batch, held_out, whole.x0 if problem.system or problem.given.get("x0") is not None else None)
         whole.x0 = np.vstack(starts)
         searching = whole.on(self.seen)
-        searching = best_in_backtest(searching, self.unseen) if whole.mode == "auto" else searching
+        self.verdict = Verdict()
+        self.verdict.weigh_size(batch)
+        if whole.mode == "auto":  # slopes take long in many dimensions, and cannot save a log that is too sparse
+            is_hopeless = self.verdict.faults
+            searching = searching.using("replay", None) if is_hopeless else best_in_backtest(searching, self.unseen)
         judging = searching.on(self.unseen)
         self.limit = problem.criterion if isinstance(problem.criterion, RiskLimit) else None
         self._lay_grounds(searching, judging, starts.search, starts.judge)
@@ -88,10 +92,9 @@ class _Run:
         self.judge = Judge(judging, judge_starts, group, judged, searching)
 
     def outcome(self) -> Outcome:
-        problem, batch, judge, verdict = self.problem, self.problem.batch, self.judge, Verdict()
+        problem, batch, judge, verdict = self.problem, self.problem.batch, self.judge, self.verdict
         unexplained = np.quantile(misses(self.clone, self.unseen), 0.75, axis=0) / spread(batch.actions)
         variation = np.minimum(action_variation(batch), unexplained)
-        verdict.weigh_size(batch)
         verdict.weigh_actions(variation, batch, self.clone.schema.action, self.recipe.least_variation)
         verdict.weigh_backtest(self.backtest)
         cloned, behaviour = judge.try_out(self.clone), judge.behaviour(batch, self.clone)

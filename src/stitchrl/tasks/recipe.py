@@ -11,7 +11,7 @@ class Recipe:
     """
 
     def __init__(
-        self, restarts: int = 4, steps: int = 5_000_000, far_limit: float = 0.3, least_variation: float = 0.05
+        self, restarts: int = 4, steps: int = 7_000_000, far_limit: float = 0.3, least_variation: float = 0.05
     ) -> None:
         self.restarts, self.steps = whole("restarts", restarts, high=1000), whole("steps", steps)
         self.far_limit = number("far_limit", far_limit, 0, 1)

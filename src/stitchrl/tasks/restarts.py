@@ -15,7 +15,7 @@ from stitchrl.tasks.problem import Problem
 from stitchrl.tasks.trials import Ground
 
 CLONE_ROWS = 4_000
-REACHES = (1.0, 1.0, 2.0, 3.0)  # each restart's δ, as a multiple of the usual one
+REACHES = (1.0, 3.0, 2.0, 3.0)  # each restart's δ, as a multiple of the usual one
 
 
 class Restart(NamedTuple):
