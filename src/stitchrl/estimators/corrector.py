@@ -29,7 +29,7 @@ def _stops(values: Array) -> list[float]:
         top = (sign * values).max()
         others = sign * values[sign * values < top]
         pile, beside = len(values) - len(others), np.count_nonzero(others == others.max(initial=-np.inf))
-        stops.append(sign * (top if pile >= max(5 * beside, 10, len(values) / 2000) else np.inf))
+        stops.append(sign * (top if pile >= max(5 * int(beside), 10, len(values) // 2000) else np.inf))
     return stops
 
 

@@ -8,6 +8,7 @@ from stitchrl.estimators.index import Index
 
 SAMPLE = 1_000
 EXPLAINED = 0.95
+NEW_PLACE = 1.0  # standard deviations that a run must travel to tell something new
 
 
 def _sample(count: int, dim: int) -> Array:
@@ -44,6 +45,24 @@ def action_variation(batch: Batch) -> Array:
     return np.where(np.ptp(batch.actions, axis=0) > 0, misses / spread(batch.actions), 0.0)
 
 
+def confounding(batch: Batch, surprises: Array) -> float:
+    """How far the actions' `surprises` follow the sensors' noise: the weaker of two correlations.
+
+    Sensor noise makes a linear fit's misses alternate in sign. If the actions follow those misses, whatever
+    chose them saw the state better than the log does, and a fit takes its reactions for their effects.
+    """
+    rows = np.flatnonzero(batch.continues)[:50_000]
+    if len(rows) < 100:
+        return 0.0
+    points = (batch.points() - batch.points().mean(axis=0)) / spread(batch.points())
+    changes = (batch.next_states - batch.states)[:, : batch.measured_dim]
+    misses = changes - points @ np.linalg.lstsq(points[rows], changes[rows] - changes[rows].mean(axis=0))[0]
+    before, after, acts = (
+        (a - a.mean(axis=0)) / spread(a) for a in (misses[rows], misses[rows + 1], surprises[rows + 1])
+    )
+    return float(np.minimum(-(before * after).mean(axis=0), np.abs(acts.T @ before).max(axis=0) / len(rows)).max())
+
+
 class Coverage:
     """A point's leverage is (z - z_l)ᵀG⁻¹(z - z_l), with G the scatter of its nearest row's neighbours.
 
@@ -58,7 +77,10 @@ class Coverage:
         """
         dim = seen.state_dim + seen.action_dim
         # A thinned log, since the rows next in time would fill a neighbourhood and say nothing new.
-        batch = seen.subset(evenly(min(len(seen), (60 if is_smooth else 1_200) * (dim + 1)), len(seen)))
+        moves = (seen.next_states - seen.states)[:, : seen.measured_dim] / spread(seen.states)[: seen.measured_dim]
+        news = min(1.0, np.median(np.linalg.norm(moves, axis=1)) / NEW_PLACE) if seen.continues.mean() > 0.5 else 1.0
+        rows = np.clip(0 if is_smooth else int(news * len(seen)), 60 * (dim + 1), 1_200 * (dim + 1))
+        batch = seen.subset(evenly(min(len(seen), rows), len(seen)))
         self._spread = np.r_[spread(batch.states), spread(batch.actions)]
         self._index, self._count = Index(batch, self._spread, euclidean=True), min(12 * (dim + 1), len(batch) // 2, 400)
         self._threshold = max(1.0, float(np.quantile(self._leverages(unseen.points()), 0.9)))

@@ -8,9 +8,10 @@ import numpy as np
 
 from stitchrl.core.arrays import Array, evenly, spread
 from stitchrl.core.errors import InputError
+from stitchrl.data import Batch
 from stitchrl.estimators import MFMC, backtest
 from stitchrl.estimators.backtesting import CHOICE_STEPS, FEWEST_ROWS, best_in_backtest
-from stitchrl.estimators.support import action_variation
+from stitchrl.estimators.support import action_variation, confounding
 from stitchrl.search import RiskLimit, SearchResult
 from stitchrl.tasks.framing import gamma_of, horizon_of, starts_of
 from stitchrl.tasks.optimise import search_of, standing_still
@@ -93,9 +94,12 @@ class _Run:
 
     def outcome(self) -> Outcome:
         problem, batch, judge, verdict = self.problem, self.problem.batch, self.judge, self.verdict
-        unexplained = np.quantile(misses(self.clone, self.unseen), 0.75, axis=0) / spread(batch.actions)
-        variation = np.minimum(action_variation(batch), unexplained)
+        variation = action_variation(batch)
+        if batch.measured_dim == batch.state_dim:  # with lags a clone just repeats the last action
+            unexplained = np.quantile(misses(self.clone, self.unseen), 0.75, axis=0) / spread(batch.actions)
+            variation = np.minimum(variation, unexplained)
         verdict.weigh_actions(variation, batch, self.clone.schema.action, self.recipe.least_variation)
+        verdict.weigh_confounding(confounding(self.unseen, self.unseen.actions - self.clone(self.unseen.states)))
         verdict.weigh_backtest(self.backtest)
         cloned, behaviour = judge.try_out(self.clone), judge.behaviour(batch, self.clone)
         trial, restart = (cloned, None) if verdict.faults else self._improve(cloned, behaviour, verdict)
@@ -130,7 +134,7 @@ class _Run:
                 "held_out_transitions": len(self.unseen),
             },
         }
-        outcome.result["warnings"] += verdict.faults + verdict.doubts
+        outcome.result["warnings"] += verdict.faults + verdict.doubts + _restlessness(batch, trial)
         sample = batch.points(evenly(min(len(batch), 1500), len(batch)))
         outcome.evidence = Evidence(sample, trial.points[evenly(min(6, judge.count), judge.count)], self.backtest)
         return outcome
@@ -182,6 +186,15 @@ class _Run:
         )
         found = restart.found if restart else _unsearched(problem, trial)
         return outcome_of(problem, replace(found, theta=trial.policy.theta, returns=trial.returns, limit=self.limit))
+
+
+def _restlessness(batch: Batch, trial: Trial) -> list[str]:
+    """A cost with no term for the action rewards a controller that wears its actuator out."""
+    moves = np.abs(np.diff(trial.points[..., batch.state_dim :], axis=1)).reshape(-1, batch.action_dim)
+    moves, logged = moves[~np.isnan(moves[:, 0])], np.abs(np.diff(batch.actions, axis=0)).mean(axis=0)
+    if len(moves) and (moves.mean(axis=0) > np.maximum(3 * logged, 0.1 * np.ptp(batch.actions, axis=0))).any():
+        return ["The policy moves its action far more than the log does. For a calmer one, add the action to the cost."]
+    return []
 
 
 def _unsearched(problem: Problem, trial: Trial) -> SearchResult:

@@ -9,6 +9,7 @@ from stitchrl.estimators.support import effective_dimension
 
 FEWEST_ROWS, FEW_ROWS = 100, 1_000
 DOUBTFUL_FAR = 0.15
+DOUBTFUL_CONFOUNDING = 0.2
 DOUBTFUL_ERROR = 0.8
 DOUBTFUL_VARIATION = 0.15
 
@@ -51,6 +52,13 @@ class Verdict:
             self.doubts.append(f"At a given state, the action {name} varies by only {lowest:.0%} of its spread.")
         else:
             self.merits.append("The log tries different actions at the same state.")
+
+    def weigh_confounding(self, correlation: float) -> None:
+        if correlation > DOUBTFUL_CONFOUNDING:
+            self.doubts.append(
+                "The logged actions follow something that the noisy state does not show, so their effect may be "
+                "misjudged. Log with random changes to the action, or add what the controller saw to the state."
+            )
 
     def weigh_backtest(self, test: Backtest) -> None:
         steps = f"{test.steps} step{'s' * (test.steps > 1)}"
