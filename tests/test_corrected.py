@@ -54,7 +54,10 @@ def test_a_cost_expression_is_evaluated_at_the_stitched_state_and_borrows_the_re
 def test_lags_shift_exactly_and_a_circle_stays_a_circle():
     run = Pendulum().sample(3000, "run", np.random.default_rng(0))
     batch = read_batch({"obs": run.states, "action": run.actions, "cost": run.costs, "timeout": ~run.continues}, lags=1)
-    policy, mfmc = LinearPolicy([[0, -1, -0.2, 0, 0, 0, 0]]), MFMC(batch, horizon=100, stitching="linear", scale="std")
+    policy, mfmc = (
+        LinearPolicy([[0, -1, -0.2, 0, 0, 0, 0]], bounds=(-2, 2)),
+        MFMC(batch, horizon=100, stitching="linear", scale="std"),
+    )
     points = mfmc.stitcher().follow(program_of(policy), policy.theta[None], batch.starts[None, :3]).points[0]
     assert np.array_equal(points[:, 1:, 3:7], points[:, :-1, [0, 1, 2, 7]])
     assert np.hypot(points[..., 0], points[..., 1]) == pytest.approx(1, abs=1e-3)

@@ -23,7 +23,7 @@ def _with_ridge(grams: Array, share: float) -> Array:
 def effective_dimension(batch: Batch) -> int:
     """How many principal axes of the standardised (x, u) hold 95% of its variance."""
     points = batch.points(evenly(min(len(batch), 20_000), len(batch)))
-    variances = np.linalg.svd((points - points.mean(axis=0)) / spread(points), compute_uv=False) ** 2
+    variances = np.linalg.svd(_standardised(points), compute_uv=False) ** 2
     return int(np.searchsorted(np.cumsum(variances), EXPLAINED * variances.sum())) + 1
 
 
@@ -54,13 +54,18 @@ def confounding(batch: Batch, surprises: Array) -> float:
     rows = np.flatnonzero(batch.continues)[:50_000]
     if len(rows) < 100:
         return 0.0
-    points = (batch.points() - batch.points().mean(axis=0)) / spread(batch.points())
-    changes = (batch.next_states - batch.states)[:, : batch.measured_dim]
-    misses = changes - points @ np.linalg.lstsq(points[rows], changes[rows] - changes[rows].mean(axis=0))[0]
-    before, after, acts = (
-        (a - a.mean(axis=0)) / spread(a) for a in (misses[rows], misses[rows + 1], surprises[rows + 1])
-    )
-    return float(np.minimum(-(before * after).mean(axis=0), np.abs(acts.T @ before).max(axis=0) / len(rows)).max())
+    changes = _standardised((batch.next_states - batch.states)[:, : batch.measured_dim])
+    alternation, following = np.zeros((2, batch.measured_dim))
+    for inputs in map(_standardised, (batch.states, batch.points())):  # such an action would itself hide the noise
+        misses = changes - inputs @ np.linalg.lstsq(inputs[rows], changes[rows])[0]
+        before, after, actions = map(_standardised, (misses[rows], misses[rows + 1], surprises[rows + 1]))
+        alternation = np.maximum(alternation, -(before * after).mean(axis=0))
+        following = np.maximum(following, np.abs(actions.T @ before).max(axis=0) / len(rows))
+    return float(np.minimum(alternation, following).max())
+
+
+def _standardised(columns: Array) -> Array:
+    return (columns - columns.mean(axis=0)) / spread(columns)
 
 
 class Coverage:

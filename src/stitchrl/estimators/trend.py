@@ -9,8 +9,8 @@ MOST_QUADRATIC_DIM = 20
 ROWS_A_TERM = 8
 EXACT = 2e-3  # of a standard deviation, which allows for rounded numbers
 # The ridge on the linear and on the quadratic terms, simplest first. inf leaves the terms out.
-PENALTIES = [(np.inf, np.inf), (1e-2, np.inf), (1e-4, np.inf), (1e-12, np.inf)]
-PENALTIES += [(1e-4, 1.0), (1e-4, 1e-1), (1e-4, 1e-2), (1e-6, 1e-3), (1e-6, 1e-4), (1e-12, 1e-11)]
+PENALTIES = [(np.inf, np.inf), (3e-2, np.inf), (1e-3, np.inf), (3e-5, np.inf)]
+PENALTIES += [(1e-3, 3.0), (1e-3, 0.3), (1e-3, 3e-2), (1e-3, 3e-3), (3e-5, 3e-3)]
 
 
 def terms_of(points: Array, count: int) -> Array:
@@ -30,7 +30,7 @@ def fit_trend(points: Array, outputs: Array) -> Array:
     count = dim * (dim + 3) // 2
     count = count if dim <= MOST_QUADRATIC_DIM and rows >= ROWS_A_TERM * count else dim
     if rows < 2 * FOLDS:
-        return _solve(*_moments(points, outputs - outputs.mean(axis=0)), np.full(dim, 1e-12))[1:]
+        return _solve(*_moments(points, outputs - outputs.mean(axis=0)), np.full(dim, 3e-5))[1:]
     typical = _typical(points, outputs)
     terms, outputs = terms_of(points[typical], count), outputs[typical] - outputs[typical].mean(axis=0)
     folds = list(zip(np.array_split(terms, FOLDS), np.array_split(outputs, FOLDS), strict=True))
@@ -72,7 +72,11 @@ def _moments(terms: Array, outputs: Array) -> tuple[Array, Array]:
 def _solve(gram: Array, cross: Array, ridge: Array) -> Array:
     penalty = np.r_[0.0, ridge] * gram[0, 0]
     used, fit = np.isfinite(penalty), np.zeros(cross.shape)
-    fit[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(penalty[used]), cross[used])
+    gram = gram[np.ix_(used, used)]
+    inverse = np.linalg.inv(gram + np.diag(penalty[used]))
+    # Iterated ridge: exact along directions that the log fills, and still damped along those that it barely touches.
+    for _ in range(4):
+        fit[used] += inverse @ (cross[used] - gram @ fit[used])
     return fit
 
 

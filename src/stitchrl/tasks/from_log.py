@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from stitchrl.estimators import MFMC, backtest
 from stitchrl.estimators.backtesting import CHOICE_STEPS, FEWEST_ROWS, best_in_backtest
 from stitchrl.estimators.support import action_variation, confounding
 from stitchrl.search import RiskLimit, SearchResult
+from stitchrl.tasks.choosing import Candidate, Chooser
 from stitchrl.tasks.framing import gamma_of, horizon_of, starts_of
 from stitchrl.tasks.optimise import search_of, standing_still
 from stitchrl.tasks.outcome import outcome_of
@@ -24,11 +25,6 @@ from stitchrl.tasks.verdict import Verdict
 GROUP, LARGEST_GROUP = 8, 1_000
 JUDGED_STEPS = 40_000
 LIMIT_STEPS = 3_000  # of one point's trajectories, under a risk limit
-
-
-class Candidate(NamedTuple):
-    trial: Trial
-    restart: Restart | None
 
 
 def framed(problem: Problem, rows: int) -> MFMC:
@@ -143,15 +139,12 @@ class _Run:
         """The best policy found, or the clone with the fault that rules the others out."""
         judge, criterion = self.judge, self.limit or self.problem.criterion
         restarts = run_restarts(self.problem, self.ground, criterion, self.count, self.clones, self.rngs)
-        candidates = [Candidate(judge.try_out(restart.answer), restart) for restart in restarts]
+        chooser = Chooser(judge, self.limit, self.recipe.far_limit)
+        candidates = chooser.candidates(restarts)
         farthest = min(candidates, key=lambda candidate: candidate.trial.guarded.mean()).trial.far
-        for trial, restart in list(candidates):
-            if restart and (self.limit or trial.far > self.recipe.far_limit):
-                waypoints = restart.waypoints(20 if self.limit else 8)
-                candidates += [Candidate(judge.try_out(policy), restart) for policy in waypoints]
-        if covered := [candidate for candidate in candidates if candidate.trial.far <= self.recipe.far_limit]:
-            trial, restart = self._best(covered)
-            is_safer = self.limit and self._excess(trial) < self._excess(cloned)
+        if chosen := chooser.best(candidates):
+            trial, restart = chosen
+            is_safer = chooser.excess(trial) < chooser.excess(cloned)
             is_clear = any(judge.is_clearly_less(trial.guarded, rival) for rival in (cloned.guarded, behaviour))
             if is_safer or (is_clear and trial.returns.mean() < behaviour.mean()):
                 return Candidate(trial, restart)
@@ -160,17 +153,6 @@ class _Run:
         else:
             verdict.faults.append("No policy that the search found is clearly better on held-out rows.")
         return Candidate(cloned, None)
-
-    def _excess(self, trial: Trial) -> float:
-        return max(0.0, float(self.limit.measure(trial.returns)) - self.limit.alpha) if self.limit else 0.0
-
-    def _best(self, candidates: list[Candidate]) -> Candidate:
-        """The cheapest within the risk limit, or else the safest. A smaller family wins what is nearly a tie."""
-        ranked = sorted(candidates, key=lambda c: (self._excess(c.trial), c.trial.guarded.mean()))
-        best, simplest = ranked[0].trial, min(ranked, key=lambda candidate: candidate.trial.policy.theta.size)
-        gaps = simplest.trial.guarded - best.guarded
-        is_close = gaps.mean() <= max(self.judge.standard_error(gaps), 0.01 * best.returns.std())
-        return simplest if is_close and self._excess(simplest.trial) <= self._excess(best) else ranked[0]
 
     def _disagreement(self, trial: Trial) -> float:
         returns = self.judge.on_other_rows(self.ground, trial.policy)
