@@ -91,7 +91,7 @@ def test_a_log_that_tries_nothing_gives_back_its_clone(controller, cause):
 
 def test_a_controller_that_saw_more_than_the_log_is_not_trusted():
     result = solve(tank_run(lambda x, rng: 81 - 2 * x[1], sensor_noise=0.2), *SMALL).result
-    assert any("follow something" in reason for reason in result["reasons"])
+    assert any("apparent effect" in reason for reason in result["reasons"])
     assert result["verdict"] != "supported"
 
 

@@ -8,6 +8,7 @@ from stitchrl.estimators.index import Index
 
 SAMPLE = 1_000
 EXPLAINED = 0.95
+HISTORY = 6  # steps
 NEW_PLACE = 1.0  # standard deviations that a run must travel to tell something new
 
 
@@ -45,23 +46,28 @@ def action_variation(batch: Batch) -> Array:
     return np.where(np.ptp(batch.actions, axis=0) > 0, misses / spread(batch.actions), 0.0)
 
 
-def confounding(batch: Batch, surprises: Array) -> float:
-    """How far the actions' `surprises` follow the sensors' noise: the weaker of two correlations.
+def confounding(batch: Batch) -> float:
+    """The share by which the actions' linear effect changes, beyond chance, once earlier states are known too.
 
-    Sensor noise makes a linear fit's misses alternate in sign. If the actions follow those misses, whatever
-    chose them saw the state better than the log does, and a fit takes its reactions for their effects.
+    If the state holds all that matters, they change nothing. If it is noisy or partial, and whatever chose the
+    actions saw more, a fit takes that controller's reactions for their effects.
     """
-    rows = np.flatnonzero(batch.continues)[:50_000]
-    if len(rows) < 100:
+    firsts = np.flatnonzero(batch.steps_left > HISTORY)[:50_000]
+    rows, measured = firsts + HISTORY, batch.measured_dim
+    if len(rows) < 20 * (HISTORY * measured + batch.state_dim + batch.action_dim):
         return 0.0
-    changes = _standardised((batch.next_states - batch.states)[:, : batch.measured_dim])
-    alternation, following = np.zeros((2, batch.measured_dim))
-    for inputs in map(_standardised, (batch.states, batch.points())):  # such an action would itself hide the noise
-        misses = changes - inputs @ np.linalg.lstsq(inputs[rows], changes[rows])[0]
-        before, after, actions = map(_standardised, (misses[rows], misses[rows + 1], surprises[rows + 1]))
-        alternation = np.maximum(alternation, -(before * after).mean(axis=0))
-        following = np.maximum(following, np.abs(actions.T @ before).max(axis=0) / len(rows))
-    return float(np.minimum(alternation, following).max())
+    changes, actions = map(_standardised, ((batch.next_states - batch.states)[rows, :measured], batch.actions[rows]))
+    earlier = [batch.states[firsts + step, :measured] for step in range(HISTORY)]
+    effects, looseness = [], []
+    for known in map(_standardised, (batch.states[rows], np.hstack([batch.states[rows], *earlier]))):
+        moves, causes = (part - known @ np.linalg.lstsq(known, part, 1e-4)[0] for part in (changes, actions))
+        inverse = np.linalg.inv(causes.T @ causes + 1e-9 * np.eye(batch.action_dim))
+        effects.append(inverse @ causes.T @ moves)
+        looseness.append(np.trace(inverse))
+    # Hausman's variance of the difference.
+    chance = np.sqrt(max(looseness[1] - looseness[0], 0) * (moves - causes @ effects[1]).var(axis=0).sum())
+    shift = np.linalg.norm(effects[0] - effects[1]) - 2 * chance
+    return float(max(shift, 0) / (np.linalg.norm(effects[0]) + 1e-12))
 
 
 def _standardised(columns: Array) -> Array:

@@ -95,7 +95,7 @@ class _Run:
             unexplained = np.quantile(misses(self.clone, self.unseen), 0.75, axis=0) / spread(batch.actions)
             variation = np.minimum(variation, unexplained)
         verdict.weigh_actions(variation, batch, self.clone.schema.action, self.recipe.least_variation)
-        verdict.weigh_confounding(confounding(self.unseen, self.unseen.actions - self.clone(self.unseen.states)))
+        verdict.weigh_confounding(confounding(batch), self.backtest)
         verdict.weigh_backtest(self.backtest)
         cloned, behaviour = judge.try_out(self.clone), judge.behaviour(batch, self.clone)
         trial, restart = (cloned, None) if verdict.faults else self._improve(cloned, behaviour, verdict)

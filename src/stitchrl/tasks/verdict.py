@@ -9,8 +9,8 @@ from stitchrl.estimators.support import effective_dimension
 
 FEWEST_ROWS, FEW_ROWS = 100, 1_000
 DOUBTFUL_FAR = 0.15
-DOUBTFUL_CONFOUNDING = 0.2
-DOUBTFUL_ERROR = 0.8
+DOUBTFUL_CONFOUNDING = 0.3
+CLOSE_ERROR, DOUBTFUL_ERROR = 0.3, 0.8
 DOUBTFUL_VARIATION = 0.15
 
 
@@ -53,11 +53,12 @@ class Verdict:
         else:
             self.merits.append("The log tries different actions at the same state.")
 
-    def weigh_confounding(self, correlation: float) -> None:
-        if correlation > DOUBTFUL_CONFOUNDING:
+    def weigh_confounding(self, shift: float, test: Backtest) -> None:
+        # A curved system shifts a linear effect too, but then the backtest is close.
+        if shift > DOUBTFUL_CONFOUNDING and test.error > CLOSE_ERROR:
             self.doubts.append(
-                "The logged actions follow something that the noisy state does not show, so their effect may be "
-                "misjudged. Log with random changes to the action, or add what the controller saw to the state."
+                f"The action's apparent effect changes by {shift:.0%} once earlier states are known, so the state is "
+                "noisy or lacks something. Try dataset.lags, more columns, or a log with random changes to the action."
             )
 
     def weigh_backtest(self, test: Backtest) -> None:
