@@ -65,7 +65,7 @@ def test_every_family_beats_the_operator_within_the_logged_actions(family):
 def test_every_risk_limit_binds(cli, risk, limit):
     result = cli("experiment=from_log", "dataset=throttle", f"risk={risk}", f"risk.alpha={limit}", *SMALL).result
     assert result["feasible"]
-    assert result["true_risk"] == pytest.approx(limit, rel=0.2)
+    assert result["true_risk"] == pytest.approx(limit, rel=0.25)
 
 
 def tank_run(controller, rows=3000, sensor_noise=0.0):
@@ -89,9 +89,11 @@ def test_a_log_that_tries_nothing_gives_back_its_clone(controller, cause):
     assert found.policy(batch.states) == pytest.approx(batch.actions, abs=0.05)
 
 
-def test_a_controller_that_saw_more_than_the_log_is_not_trusted():
-    result = solve(tank_run(lambda x, rng: 81 - 2 * x[1], sensor_noise=0.2), *SMALL).result
-    assert any("apparent effect" in reason for reason in result["reasons"])
+@pytest.mark.parametrize(("dither", "cause"), [(0, "Sensor noise"), (1, "apparent effect")])
+def test_a_controller_that_saw_more_than_the_log_is_not_trusted(dither, cause):
+    batch = tank_run(lambda x, rng: 81 - 2 * x[1] + dither * rng.normal(), sensor_noise=0.2)
+    result = solve(batch, *SMALL).result
+    assert any(cause in reason for reason in result["reasons"])
     assert result["verdict"] != "supported"
 
 

@@ -70,6 +70,19 @@ def confounding(batch: Batch) -> float:
     return float(max(shift, 0) / (np.linalg.norm(effects[0]) + 1e-12))
 
 
+def alternation(batch: Batch) -> float:
+    """How strongly a linear fit's misses alternate in sign: 0 for disturbances, up to 0.5 for sensor noise."""
+    rows = np.flatnonzero(batch.continues)[:50_000]
+    if len(rows) < 200:
+        return 0.0
+    states, changes = (
+        _standardised(batch.states),
+        _standardised((batch.next_states - batch.states)[:, : batch.measured_dim]),
+    )
+    misses = changes - states @ np.linalg.lstsq(states[rows], changes[rows], 1e-4)[0]
+    return float(-(_standardised(misses[rows]) * _standardised(misses[rows + 1])).mean(axis=0).min())
+
+
 def _standardised(columns: Array) -> Array:
     return (columns - columns.mean(axis=0)) / spread(columns)
 

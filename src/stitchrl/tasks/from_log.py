@@ -11,7 +11,7 @@ from stitchrl.core.errors import InputError
 from stitchrl.data import Batch
 from stitchrl.estimators import MFMC, backtest
 from stitchrl.estimators.backtesting import CHOICE_STEPS, FEWEST_ROWS, best_in_backtest
-from stitchrl.estimators.support import action_variation, confounding
+from stitchrl.estimators.support import action_variation, alternation, confounding
 from stitchrl.search import RiskLimit, SearchResult
 from stitchrl.tasks.choosing import Candidate, Chooser
 from stitchrl.tasks.framing import gamma_of, horizon_of, starts_of
@@ -24,7 +24,7 @@ from stitchrl.tasks.verdict import Verdict
 
 GROUP, LARGEST_GROUP = 8, 1_000
 JUDGED_STEPS = 40_000
-LIMIT_STEPS = 3_000  # of one point's trajectories, under a risk limit
+LIMIT_STEPS = 1_500  # of one point's trajectories, under a risk limit
 
 
 def framed(problem: Problem, rows: int) -> MFMC:
@@ -95,7 +95,7 @@ class _Run:
             unexplained = np.quantile(misses(self.clone, self.unseen), 0.75, axis=0) / spread(batch.actions)
             variation = np.minimum(variation, unexplained)
         verdict.weigh_actions(variation, batch, self.clone.schema.action, self.recipe.least_variation)
-        verdict.weigh_confounding(confounding(batch), self.backtest)
+        verdict.weigh_confounding(confounding(batch), alternation(batch), self.backtest)
         verdict.weigh_backtest(self.backtest)
         cloned, behaviour = judge.try_out(self.clone), judge.behaviour(batch, self.clone)
         trial, restart = (cloned, None) if verdict.faults else self._improve(cloned, behaviour, verdict)

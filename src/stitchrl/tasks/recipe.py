@@ -5,7 +5,7 @@ from stitchrl.core.errors import number, whole
 
 class Recipe:
     """restarts: independent searches, each from its own clone.
-    steps: the most stitching steps of each, unless `algorithm.iterations` is set; four times that under a risk limit.
+    steps: the most stitching steps of each, unless `algorithm.iterations` is set; three times that under a risk limit.
     far_limit: the largest share of a policy's steps that may lie off the data.
     least_variation: below this share of their spread, the logged actions count as fixed by the state.
     """

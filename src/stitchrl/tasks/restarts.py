@@ -15,6 +15,7 @@ from stitchrl.tasks.problem import Problem
 from stitchrl.tasks.trials import Ground
 
 CLONE_ROWS = 4_000
+MOST_ITERATIONS = 1_400
 REACHES = (1.0, 3.0, 2.0, 3.0)  # each restart's δ, as a multiple of the usual one
 
 
@@ -72,10 +73,10 @@ def _tuned(problem: Problem, start: Policy, number: int, steps_a_point: int) -> 
         return algorithm, {}
     budget = problem.recipe.steps
     if isinstance(problem.criterion, RiskLimit):
-        budget, algorithm.pairs = 4 * budget, algorithm.pairs or 3
+        budget, algorithm.pairs = 3 * budget, algorithm.pairs or 3
     algorithm.delta = algorithm.delta or 0.1 * REACHES[number % len(REACHES)]
     settings = algorithm.settings(start.theta)
     if algorithm.is_open_ended:
         affordable = int(budget / (steps_a_point * (1 + 2 * settings["pairs"])))
-        algorithm.iterations = min(algorithm.iterations, max(affordable, 4 * int(settings["round_length"])))
+        algorithm.iterations = min(MOST_ITERATIONS, max(affordable, 4 * int(settings["round_length"])))
     return algorithm, settings | {"iterations": algorithm.iterations}

@@ -14,6 +14,7 @@ from stitchrl.estimators.support import Coverage
 from stitchrl.policies import Policy
 from stitchrl.policies.runtime import program_of
 
+DEPLETION = 12  # a group uses at most one row in this many; far rows have other disturbances
 MARGIN = 0.1  # of the logged range, by which a stitched state may leave it
 
 
@@ -33,7 +34,7 @@ class Ground:
 
     def __init__(self, estimator: MFMC, starts: Array, group: int) -> None:
         self.estimator, self.starts, costs = estimator, starts, estimator.batch.costs
-        self.group = max(1, min(group, len(estimator.batch) // estimator.horizon // 4))
+        self.group = max(1, min(group, len(estimator.batch) // estimator.horizon // DEPLETION))
         self.stitcher = estimator.stitcher(margin=MARGIN, is_rough=self.is_rough and estimator.stitching == "linear")
         # Beyond the data anything could happen, so assume as bad a step as the log knows.
         self.penalty = float(np.ptp(np.quantile(costs, [0.01, 0.99])) or np.abs(costs).max())

@@ -10,7 +10,8 @@ from stitchrl.estimators.support import effective_dimension
 FEWEST_ROWS, FEW_ROWS = 100, 1_000
 DOUBTFUL_FAR = 0.15
 DOUBTFUL_CONFOUNDING = 0.3
-CLOSE_ERROR, DOUBTFUL_ERROR = 0.3, 0.8
+DOUBTFUL_ALTERNATION = 0.15
+CLOSE_ERROR, ROUGH_ERROR, DOUBTFUL_ERROR = 0.3, 0.55, 0.8
 DOUBTFUL_VARIATION = 0.15
 
 
@@ -53,12 +54,17 @@ class Verdict:
         else:
             self.merits.append("The log tries different actions at the same state.")
 
-    def weigh_confounding(self, shift: float, test: Backtest) -> None:
+    def weigh_confounding(self, shift: float, alternation: float, test: Backtest) -> None:
         # A curved system shifts a linear effect too, but then the backtest is close.
         if shift > DOUBTFUL_CONFOUNDING and test.error > CLOSE_ERROR:
             self.doubts.append(
                 f"The action's apparent effect changes by {shift:.0%} once earlier states are known, so the state is "
                 "noisy or lacks something. Try dataset.lags, more columns, or a log with random changes to the action."
+            )
+        elif alternation > DOUBTFUL_ALTERNATION and test.error > ROUGH_ERROR:
+            self.doubts.append(
+                "Sensor noise is large beside the state's changes, and a controller's reactions to the true state can "
+                "then pass as its effects. Try dataset.lags, a longer time step, or larger changes to the action."
             )
 
     def weigh_backtest(self, test: Backtest) -> None:
