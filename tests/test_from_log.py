@@ -68,6 +68,11 @@ def test_every_risk_limit_binds(cli, risk, limit):
     assert result["true_risk"] == pytest.approx(limit, rel=0.25)
 
 
+def test_a_long_horizon_still_gets_enough_trajectories_for_its_risk(cli):
+    result = cli("experiment=from_log", "dataset=lq", "risk=cvar", "policy=affine", *SMALL).result
+    assert (result["feasible"], result["warnings"]) == (True, [])
+
+
 def tank_run(controller, rows=3000, sensor_noise=0.0):
     rng, state, log = np.random.default_rng(0), np.array([[18.0, 18.0]]), []
     for noise in Tanks().disturbances(rows, rng):

@@ -82,11 +82,12 @@ class _Run:
         horizon, is_varied = searching.horizon, len(np.unique(judge_starts, axis=0)) >= GROUP
         # Only rows that differ between trajectories can show a risk, or tell two runs from one start apart.
         group = GROUP if is_varied and not self.limit else LARGEST_GROUP
-        self.ground = Ground(searching, search_starts, group)
-        wanted = max(self.limit.least_trajectories, LIMIT_STEPS // horizon) if self.limit else max(2, 200 // horizon)
+        needed = self.limit.least_trajectories if self.limit else GROUP
+        self.ground = Ground(searching, search_starts, group, needed)
+        wanted = max(needed, LIMIT_STEPS // horizon) if self.limit else max(2, 200 // horizon)
         self.count = self.problem.given.get("trajectories") or max(2, self.ground.room(wanted))
         judged = max(JUDGED_STEPS // horizon, self.limit.wanted_trajectories if self.limit else 0)
-        self.judge = Judge(judging, judge_starts, group, judged, searching)
+        self.judge = Judge(judging, judge_starts, group, needed, judged, searching)
 
     def outcome(self) -> Outcome:
         problem, batch, judge, verdict = self.problem, self.problem.batch, self.judge, self.verdict

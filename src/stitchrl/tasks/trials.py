@@ -14,7 +14,6 @@ from stitchrl.estimators.support import Coverage
 from stitchrl.policies import Policy
 from stitchrl.policies.runtime import program_of
 
-DEPLETION = 12  # a group uses at most one row in this many; far rows have other disturbances
 MARGIN = 0.1  # of the logged range, by which a stitched state may leave it
 
 
@@ -32,9 +31,11 @@ class Ground:
     # In many dimensions the very nearest row costs a scan, and once corrected is no better than a near one.
     is_rough = True
 
-    def __init__(self, estimator: MFMC, starts: Array, group: int) -> None:
+    def __init__(self, estimator: MFMC, starts: Array, group: int, needed: int) -> None:
         self.estimator, self.starts, costs = estimator, starts, estimator.batch.costs
-        self.group = max(1, min(group, len(estimator.batch) // estimator.horizon // DEPLETION))
+        # Rows far from the query have other disturbances, so use a twelfth at most, or a quarter if that is `needed`.
+        fitting = len(estimator.batch) // estimator.horizon
+        self.group = max(1, min(group, max(fitting // 12, min(-(-needed // len(starts)), fitting // 4))))
         self.stitcher = estimator.stitcher(margin=MARGIN, is_rough=self.is_rough and estimator.stitching == "linear")
         # Beyond the data anything could happen, so assume as bad a step as the log knows.
         self.penalty = float(np.ptp(np.quantile(costs, [0.01, 0.99])) or np.abs(costs).max())
@@ -61,8 +62,8 @@ class Judge(Ground):
 
     is_rough = False
 
-    def __init__(self, estimator: MFMC, starts: Array, group: int, count: int, searched: MFMC) -> None:
-        super().__init__(estimator, starts, group)
+    def __init__(self, estimator: MFMC, starts: Array, group: int, needed: int, count: int, searched: MFMC) -> None:
+        super().__init__(estimator, starts, group, needed)
         self.coverage = Coverage(searched.batch, estimator.batch, searched.is_smooth)
         count = self.room(count)
         # Repeats of a start stand side by side, so that they fall in one group and take different rows.
