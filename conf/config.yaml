@@ -29,6 +29,7 @@ tracking:
 
 parallel:
   workers: -1 # -1 is one a core
+  scheduler: null # the address of a Dask scheduler, to run the jobs there
 
 hydra:
   job:

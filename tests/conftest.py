@@ -1,6 +1,11 @@
 import json
 import os
+import signal
+import socket
+import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -90,3 +95,37 @@ def tracked(uri, kind="job"):
     client = MlflowClient(uri)
     ids = [experiment.experiment_id for experiment in client.search_experiments()]
     return client, client.search_runs(ids, f"tags.kind = '{kind}'", ViewType.ALL)
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts processes, each in a group of its own, and leaves none behind."""
+    started = []
+
+    def start(*command, folder=tmp_path, **options):
+        folder.mkdir(exist_ok=True)
+        output = (tmp_path / f"process{len(started)}.txt").open("w")
+        with output:
+            streams = {"stdout": output, "stderr": subprocess.STDOUT}
+            process = subprocess.Popen(map(str, command), cwd=folder, start_new_session=True, **streams, **options)
+        process.said = Path(output.name).read_text
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]

@@ -1,9 +1,11 @@
 """Classes that a user might write."""
 
+import os
+
 import numpy as np
 
 from stitchrl import Policy
-from stitchrl.search import Algorithm
+from stitchrl.search import MCPG, Algorithm
 
 
 class RandomSearch(Algorithm):
@@ -31,3 +33,18 @@ class CubicPolicy(Policy):
     @staticmethod
     def kernel(theta, constants, sizes, x, u, work):
         u[0] = theta[0] * x[0] ** 3
+
+
+class Troubled(MCPG):
+    """Fails in the way that a test asks for."""
+
+    def __init__(self, trouble, **options):
+        super().__init__(**options)
+        self.trouble = trouble
+
+    def tell(self, state, t, memo, costs, project):
+        if self.trouble == "raise":
+            raise RuntimeError("out of luck")
+        if self.trouble == "die":
+            os._exit(9)
+        return super().tell(state, t, memo, costs, project)

@@ -5,7 +5,8 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import BrokenProcessPool
@@ -13,34 +14,37 @@ from joblib.externals.loky.process_executor import BrokenProcessPool
 from stitchrl.cli.work import Order, Reply, work
 
 DIED = "its worker process died. If memory ran out, lower parallel.workers"
+Spread = Callable[[list[Order]], Iterator[Reply]]
 
 
-def dispatch(orders: list[Order], workers: int) -> Iterator[Reply]:
+def on_this_machine(orders: list[Order], workers: int) -> Iterator[Reply]:
+    # After Ctrl-C, joblib's tracker removes the workers' shared files, and would warn of each.
+    os.environ["PYTHONWARNINGS"] = (
+        f"{os.environ.get('PYTHONWARNINGS', 'ignore::ResourceWarning')},ignore:resource_tracker"
+    )
+    return surviving(orders, partial(_spread, workers), BrokenProcessPool, workers)
+
+
+def surviving(orders: list[Order], spread: Spread, death: type[Exception], workers: int) -> Iterator[Reply]:
     """Each order's reply, as it comes. A dead worker fails only the job that killed it."""
     pending = {order.number: order for order in orders}
     while pending:
         try:
-            for reply in _spread(list(pending.values()), workers):
+            for reply in spread(list(pending.values())):
                 del pending[reply.number]
                 yield reply
-        except BrokenProcessPool:
+        except death:
             # The pool does not say whose worker died, but jobs start in order: run the earliest alone.
             for number in list(pending)[:workers]:
                 try:
-                    yield from _spread([pending.pop(number)], workers)
-                except BrokenProcessPool:
+                    yield from spread([pending.pop(number)])
+                except death:
                     yield Reply(number, {}, DIED)
 
 
-def _spread(orders: list[Order], workers: int) -> Iterator[Reply]:
-    parallel = Parallel(
-        workers,
-        "loky",
-        return_as="generator_unordered",
-        batch_size=1,
-        initializer=_obey,
-        initargs=(os.getpid(),),
-    )
+def _spread(workers: int, orders: list[Order]) -> Iterator[Reply]:
+    options = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch": "4*n_jobs"}
+    parallel = Parallel(workers, "loky", **options, initializer=_obey, initargs=(os.getpid(),))
     return parallel(delayed(work)(order) for order in orders)
 
 

@@ -80,7 +80,7 @@ class Factory:
                 self._announce(f"Read {node.get('path', 'the data')}: {batch.account}")
         return self._batches[key], None, False
 
-    def problem(self, config: dict[str, Any], data: Data | None = None) -> Problem:
+    def problem(self, config: dict[str, Any], data: Data | None = None, saved: Policy | None = None) -> Problem:
         choice("task", config["task"], TASKS)
         for group in ("dataset", "estimator", "policy", "algorithm", "projection", "risk"):
             locate(group, config.get(group))
@@ -88,7 +88,7 @@ class Factory:
         criterion = built_as("risk", Criterion, config["risk"])
         data = data or self.data(config)
         settings: dict[str, Any] = {}
-        policy, families = _policies(config, data, settings)
+        policy, families = _policies(config, data, saved, settings)
         recipe = None if config["recipe"] is None else built_as("recipe", Recipe, config["recipe"])
         if recipe and not isinstance(data.estimator, MFMC):
             raise InputError("experiment=from_log stitches a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear")
@@ -120,14 +120,16 @@ class Factory:
         )
 
 
-def _policies(config: dict[str, Any], data: Data, settings: dict[str, Any]) -> tuple[Policy, list[Any]]:
+def _policies(
+    config: dict[str, Any], data: Data, saved: Policy | None, settings: dict[str, Any]
+) -> tuple[Policy, list[Any]]:
     """The starting policy, and the makers of fresh ones unless the user gave θ₀."""
     node, actions = dict(config["policy"]), data.batch.actions
     also_affine = flag("policy.also_affine", node.pop("also_affine", False))
     if (path := node.pop("path", None)) is not None:
         if node.get("theta0") is not None:
             raise InputError("policy.path and policy.theta0 both give the parameters. Drop one")
-        policy = load_policy(str(path))
+        policy = saved or load_policy(str(path))
         data.estimator.check_fit(policy)
         _check_columns(policy, data.batch)
         return policy, []

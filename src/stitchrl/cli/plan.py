@@ -190,6 +190,8 @@ class _Composer:
             if "=" not in error.override:
                 return f"{key!r} is not KEY=VALUE. See stitchrl --help"
             return f"cannot parse {error.override}. Quote a value with special characters: \"{key}='…'\""
+        if isinstance(error, MissingConfigException) and "submitit" in str(error.missing_cfg_file):
+            return "this launcher needs submitit. Install the extra: pip install 'stitchrl[slurm]'"
         if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
             group, _, option = error.missing_cfg_file.rpartition("/")
             hint = nearest_hint(option, error.options)

@@ -5,22 +5,25 @@ import json
 import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 from joblib import cpu_count
 from tqdm import tqdm
 
-from stitchrl.cli.dispatch import dispatch, kill_workers
+from stitchrl.cli.cluster import Cluster
+from stitchrl.cli.dispatch import kill_workers, on_this_machine
 from stitchrl.cli.factory import Data, Factory
 from stitchrl.cli.plan import Plan
 from stitchrl.cli.summing import sum_up
 from stitchrl.cli.work import Order, Reply, work
 from stitchrl.core.errors import InputError, whole
+from stitchrl.core.files import json_text
 from stitchrl.core.secrets import redact
 from stitchrl.outputs.folder import claim
-from stitchrl.outputs.job import Job
+from stitchrl.outputs.job import CHECKPOINTS, Job
 from stitchrl.outputs.store import DEFAULT_URI
 from stitchrl.outputs.tracking import Tracker
+from stitchrl.policies import Policy
+from stitchrl.policies.storage import policy_document
 
 
 class Sweep:
@@ -35,32 +38,34 @@ class Sweep:
         self._interrupted = False
 
     def run(self) -> int:
-        shared = self._check()
-        inputs = [_fingerprint(job, data) for job, data in zip(self.jobs, shared, strict=True)]
-        with claim(self.plan.root, self.jobs, inputs) as name:
+        orders = self._orders()
+        scheduler = self.jobs[0].config["parallel"]["scheduler"]
+        self.cluster = Cluster(str(scheduler)) if scheduler else None
+        with claim(self.plan.root, self.jobs, [_fingerprint(order) for order in orders]) as name:
             if self.tracker:
                 self.tracker.start()
                 self.tracker.open(name)
             self.plan.write_snapshots()
-            orders = []
-            for job, data in zip(self.jobs, shared, strict=True):
-                if job.finished:
-                    self._track(job)
-                else:
-                    orders.append(
-                        Order(
-                            job.number, job.config, data, max(1, self.workers // len(self.jobs)), not self.plan.is_sweep
-                        )
-                    )
-            if len(orders) < len(self.jobs):
-                print(f"Resuming: {len(self.jobs) - len(orders)} of {len(self.jobs)} jobs are already finished.")
-            for reply in self._replies(orders):
+            finished = [job for job in self.jobs if job.finished]
+            for job in finished:
+                self._track(job)
+            if finished:
+                print(f"Resuming: {len(finished)} of {len(self.jobs)} jobs are already finished.", flush=True)
+            for reply in self._replies([order for order in orders if not self.jobs[order.number].finished]):
                 self._store(self.jobs[reply.number], reply)
-            files = sum_up(self.plan, name)
-            if self.tracker and files:
-                self.tracker.attach(files)
+            is_summed_up = self._sum_up(name)
             self._finish_tracking(name)
-        return self._list_failures()
+        return self._list_failures() or int(not is_summed_up)
+
+    def _sum_up(self, name: str) -> bool:
+        try:
+            files = sum_up(self.plan, name)
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return False
+        if self.tracker and files:
+            self.tracker.attach(files)
+        return True
 
     def interrupt(self) -> None:
         self._interrupted = True
@@ -70,38 +75,50 @@ class Sweep:
         kill_workers()  # any that the pool has started since
         print(f"\nInterrupted. To resume:\n  {self.plan.resume_command}", file=sys.stderr, flush=True)
 
-    def _check(self) -> list[Data | None]:
-        """Build each setting once, so that a bad value fails before any work. Gives the data that jobs share."""
+    def _orders(self) -> list[Order]:
+        """Builds each setting once, so that a bad value fails before any work."""
         factory = Factory(partial(print, flush=True))
-        settings: dict[str, Data | None] = {}
-        keys = [json.dumps(job.config | {"seed": None}) for job in self.jobs]
-        for key, job in zip(keys, self.jobs, strict=True):
-            if key not in settings:
+        shared: dict[str, tuple[Data | None, Policy | None]] = {}
+        orders, threads = [], max(1, self.workers // len(self.jobs))
+        for job in self.jobs:
+            if (key := json.dumps(job.config | {"seed": None})) not in shared:
                 try:
                     data = factory.data(job.config)
-                    factory.problem(job.config, data)
-                    settings[key] = None if data.seeded else data
+                    policy = factory.problem(job.config, data).policy
+                    shared[key] = None if data.seeded else data, policy if job.config["policy"].get("path") else None
                 except InputError as error:
-                    raise InputError(f"{error} (in {job.name})" if settings else str(error)) from None
+                    raise InputError(f"{error} (in {job.name})" if shared else str(error)) from None
                 except Exception:  # a fault in the user's own class: its jobs will fail and say so
-                    settings[key] = None
-        return [settings[key] for key in keys]
+                    shared[key] = None, None
+            checkpoints = job.folder / CHECKPOINTS
+            orders.append(Order(job.number, job.config, *shared[key], checkpoints, threads, not self.plan.is_sweep))
+        return orders
 
     def _replies(self, orders: list[Order]) -> Iterator[Reply]:
-        if len(self.jobs) == 1 and orders:
-            with tqdm(total=orders[0].config["algorithm"].get("iterations"), disable=None, leave=False) as bar:
-                reply = work(orders[0], lambda t: bar.update(t - bar.n))
+        if not orders:
+            return
+        if self.plan.launch:
+            from stitchrl.cli.launcher import launched
+
+            yield from launched(self.plan, orders)
+            return
+        if len(self.jobs) == 1 and not self.cluster:
+            config = orders[0].config
+            total = None if config["recipe"] else config["algorithm"].get("iterations")
+            with tqdm(total=total, disable=None, leave=False) as bar:
+                reply = work(orders[0], bar.update)
             yield reply
-        elif orders:
-            workers = min(self.workers, len(self.jobs))
+            return
+        if self.cluster:
+            replies = self.cluster.replies(orders)
+        else:
             for order in orders:
                 if order.data and not order.config["recipe"]:  # a recipe fits its own parts of the batch
                     order.data.estimator.prepare()
-            done = len(self.jobs) - len(orders)
-            replies = dispatch(orders, workers)
-            # A log file gets the bar's first and last state, and little in between.
-            pause = 0.1 if sys.stderr.isatty() else 30
-            yield from tqdm(replies, total=len(self.jobs), initial=done, unit="job", mininterval=pause, maxinterval=60)
+            replies = on_this_machine(orders, min(self.workers, len(self.jobs)))
+        # A log file gets the bar's first and last state, and little in between.
+        pause, done = 0.1 if sys.stderr.isatty() else 30, len(self.jobs) - len(orders)
+        yield from tqdm(replies, total=len(self.jobs), initial=done, unit="job", mininterval=pause, maxinterval=60)
 
     def _store(self, job: Job, reply: Reply) -> None:
         if self._interrupted:
@@ -143,8 +160,7 @@ class Sweep:
         return int(bool(failed))
 
 
-def _fingerprint(job: Job, data: Data | None) -> str:
+def _fingerprint(order: Order) -> str:
     """Of what a job reads from files."""
-    saved = job.config["policy"].get("path")
-    policy = hashlib.sha256(Path(str(saved)).read_bytes()).hexdigest()[:16] if saved else ""
-    return (data.batch.fingerprint if data else "") + policy
+    policy = hashlib.sha256(json_text(policy_document(order.saved)).encode()).hexdigest()[:16] if order.saved else ""
+    return (order.data.batch.fingerprint if order.data else "") + policy

@@ -3,11 +3,14 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from filelock import FileLock
 from numba import njit
+from numba.core.compiler_lock import global_compiler_lock
 
 
 def compiled(*callees: ModuleType, allocates: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -21,9 +24,23 @@ def compiled(*callees: ModuleType, allocates: bool = False) -> Callable[[Callabl
 
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{digest}"
-        return njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
+        dispatcher = njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
+        if hasattr(dispatcher, "stats"):  # not under NUMBA_DISABLE_JIT
+            dispatcher.compile = partial(_in_turn, dispatcher.stats.cache_path, dispatcher.compile)
+        return dispatcher
 
     return decorate
+
+
+@cache
+def _lock(folder: str) -> Any:
+    return FileLock(Path(folder) / "compiling.lock")
+
+
+def _in_turn(folder: str, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
+    """One cold worker compiles while the others wait and then load, so none tangles the cache with another."""
+    with global_compiler_lock, _lock(folder).acquire(poll_interval=0.005):
+        return compile_or_load(signature)
 
 
 inlined = njit(inline="always", error_model="numpy", _nrt=False)

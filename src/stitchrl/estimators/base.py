@@ -48,6 +48,7 @@ class Estimator(ABC):
     """Scores policies by `trajectories` runs of `horizon` steps, spread evenly over the states `x0`."""
 
     trajectories: int
+    threads = 1  # that an objective may use
 
     def __init__(self, state_dim: int, action_dim: int, x0: ArrayLike, gamma: float, horizon: int | None) -> None:
         self.state_dim, self.action_dim = state_dim, action_dim

@@ -169,6 +169,7 @@ class MFMC(Estimator):
 
         self.check_fit(policy)
         stitcher, program, starts = self.stitcher(), program_of(policy), self._starts()
+        stitcher.threads = self.threads
         return lambda thetas, iteration: stitcher.follow(program, thetas, starts).returns
 
     def _starts(self) -> Array:

@@ -1,5 +1,8 @@
 """Runs the compiled loop on a batch."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
 import numpy as np
 
 from stitchrl.core.arrays import Array, frozen
@@ -10,9 +13,16 @@ from stitchrl.estimators.stitch import Model, Paths, empty_paths, stitch
 from stitchrl.policies.runtime import Program
 
 ROUGH_LEAVES = 6
+STEPS_A_THREAD = 1_000  # fewer take less time than handing them over
+_ALL = slice(None)
 _NO_POLICY = Program(
     0, np.empty(0, np.int64), np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty(0), np.empty(0)
 )
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(64)
 
 
 class Stitcher:
@@ -35,6 +45,7 @@ class Stitcher:
         self._neighbours = corrector.neighbours if corrector else 0
         self._formula = batch.formula if corrector else None
         self._outputs = 1 + (self._formula.extras.shape[1] if self._formula else 0)
+        self.threads = 1  # for the policies of one call; results do not depend on it
         self._discounts = gamma ** np.arange(horizon)
 
     def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None) -> Paths:
@@ -51,21 +62,32 @@ class Stitcher:
         return self._run(model, _NO_POLICY, np.empty((len(starts), 0)), repeated, repeats, paths)
 
     def _run(self, model: Model, program: Program, thetas: Array, starts: Array, group: int, paths: Paths) -> Paths:
-        index, correction, slots = self.index, self._correction, np.empty(group * self.horizon, np.int64)
-        scratch = correction and fresh_scratch(index.tree, self._neighbours, len(index.scale), len(correction.ridges))
-        with index.usage() as usage:
-            stitch(
-                index.tree,
-                usage,
-                model,
-                correction,
-                scratch,
-                program,
-                thetas,
-                np.array(starts, order="C"),
-                slots,
-                paths,
+        starts = np.array(starts, order="C")
+
+        def run_part(part: slice) -> None:
+            index, correction, slots = self.index, self._correction, np.empty(group * self.horizon, np.int64)
+            scratch = correction and fresh_scratch(
+                index.tree, self._neighbours, len(index.scale), len(correction.ridges)
             )
+            own, own_starts, own_paths = program, starts, paths
+            if part != _ALL:
+                own = program._replace(scaled_state=program.scaled_state.copy(), work=program.work.copy())
+                own_starts, own_paths = starts[part] if len(starts) > 1 else starts, Paths._make(a[part] for a in paths)
+            with index.usage() as usage:
+                stitch(index.tree, usage, model, correction, scratch, own, thetas[part], own_starts, slots, own_paths)
+
+        parts = min(self.threads, len(thetas), paths.rows.size // STEPS_A_THREAD)
+        if parts < 2:
+            run_part(_ALL)
+        else:
+            # This thread starts first, so it takes the largest part.
+            first, *others = (
+                slice(-(-i * len(thetas) // parts), -(-(i + 1) * len(thetas) // parts)) for i in range(parts)
+            )
+            waiting = [_helpers().submit(run_part, part) for part in others]
+            run_part(first)
+            for future in waiting:
+                future.result()
         if self._formula:
             exact, costs = self._formula(paths.points, paths.outputs[..., 1:]), paths.outputs[..., 0]
             np.copyto(costs, exact, where=np.isfinite(exact) & (paths.rows >= 0))

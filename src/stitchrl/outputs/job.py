@@ -1,5 +1,6 @@
 """A job and the files in its folder."""
 
+import shutil
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 RESULT_VERSION = 1
 RESULT, POLICY, HISTORY, LOG = "result.json", "policy.json", "history.csv", "stitchrl.log"
-REPORT = "report.html"
+REPORT, CHECKPOINTS = "report.html", "checkpoints"
 # Keys that say where a job runs and where its results go, and so change no result.
 LOGISTICS = ("tracking", "parallel", "report", "hydra")
 
@@ -51,6 +52,10 @@ class Job:
         """The result goes last: once it is there, the job is finished and its other files are whole."""
         for name in sorted(files, key=RESULT.__eq__):
             write_whole(self.folder / name, files[name])
+        if RESULT in files:
+            shutil.rmtree(self.folder / CHECKPOINTS, ignore_errors=True)
+            for draft in self.folder.glob(".*.part"):  # of a process that was killed
+                draft.unlink(missing_ok=True)
 
 
 def key_of(override: str) -> str:

@@ -9,6 +9,7 @@ from stitchrl.tasks.problem import Outcome, Problem
 
 
 def optimise(problem: Problem) -> Outcome:
+    problem.estimator.threads = problem.threads
     return outcome_of(problem, problem.drive("search", search_of(problem)))
 
 

@@ -54,14 +54,24 @@ def run_restarts(
 ) -> list[Restart]:
     """Threads suffice, since stitching releases the GIL. Each restart has its own random stream."""
 
+    ended: list[int] = []
+
+    def share_threads() -> None:
+        """Threads with no restart of their own score the others' probes."""
+        ground.stitcher.threads = max(1, problem.threads // max(1, len(rngs) - len(ended)))
+
     def restart(number: int, rng: Generator) -> Restart:
         rows = ground.estimator.batch
         start = clones[number] if number < len(clones) else starting_policy(problem, number, rows, rng)
         algorithm, settings = _tuned(problem, start, number, count * ground.estimator.horizon)
         objective = ground.objective(start, count, int(rng.integers(2**32)), isinstance(algorithm, Adaptive))
         search = Search(objective, start.theta, algorithm, rng, problem.projection, criterion)
-        return Restart(start, problem.drive(f"restart{number}", search), settings)
+        found = problem.drive(f"restart{number}", search)
+        ended.append(number)
+        share_threads()
+        return Restart(start, found, settings)
 
+    share_threads()
     parallel = Parallel(min(problem.threads, len(rngs)), backend="threading")
     # The simplest family ends soonest, so it goes last and fills a gap.
     return parallel(delayed(restart)(number, rng) for number, rng in reversed(list(enumerate(rngs))))[::-1]

@@ -1,0 +1,3 @@
+_target_: own_classes.Troubled
+trouble: none
+iterations: 5
