@@ -6,7 +6,7 @@ from importlib import import_module
 
 from stitchrl.outputs.store import ENVIRONMENT
 
-DEFAULT = ["stitching", "sweep", "reading", "estimates", "from_log"]
+DEFAULT = ["stitching", "sweep", "scale", "process", "reading", "estimates", "from_log"]
 
 if __name__ == "__main__":
     os.environ.update(ENVIRONMENT, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -14,9 +14,12 @@ Finder = Callable[[Array, Array], int]  # the nearest row to a query that is not
 
 def scan(points: Array) -> Finder:
     columns = np.ascontiguousarray(points.T)
+    distances, gaps = np.empty((2, len(points)))
 
     def find(query: Array, used: Array) -> int:
-        distances = np.abs(columns - query[:, None]).sum(axis=0)
+        distances.fill(0)
+        for column, value in zip(columns, query, strict=True):
+            np.add(distances, np.abs(np.subtract(column, value, out=gaps), out=gaps), out=distances)
         distances[used] = np.inf
         return int(distances.argmin())
 

@@ -3,9 +3,12 @@
 import sys
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.common import PROGRAM, ROOT, Row, fastest, peak_memory, run_quietly
+from stitchrl.outputs.job import Job
+from stitchrl.outputs.sweep_report import write_report
 
 SEEDS = ["-m", "seed=range(50)"]
 SWEEP = [*PROGRAM, "algorithm=mcpn_sf", *SEEDS]
@@ -19,3 +22,14 @@ def run() -> Iterator[Row]:
         yield Row("stitchrl", ours, "s")
         plain = fastest(partial(run_quietly, PLAIN, folder), 1)
         yield Row("written plainly / stitchrl", plain / ours, "x", at_least=6)
+        root = Path(folder) / "once"
+        run_quietly([*SWEEP, f"hydra.sweep.dir={root}"], folder)
+        jobs = [Job(seed, root / str(seed), [f"seed={seed}"], {"seed": str(seed)}) for seed in range(50)]
+        drawing = fastest(lambda: write_report(root, "again", jobs), 1)
+        yield Row("the report's share of the sweep", 100 * drawing / ours, "%", at_most=10)
+        yield Row(
+            "experiment=paper",
+            fastest(partial(run_quietly, [*PROGRAM, "experiment=paper"], folder), 1),
+            "s",
+            at_most=90,
+        )
