@@ -1,6 +1,10 @@
+import sqlite3
+
 import numpy as np
+import pytest
 
 from stitchrl import __version__
+from stitchrl.outputs.direct_writer import KNOWN_SCHEMAS, DirectWriter
 from tests.conftest import tracked
 
 
@@ -33,3 +37,28 @@ def test_every_point_is_logged_on_request_also_in_a_deleted_experiment(cli, stor
     cli(f"tracking.uri={store}", "tracking.points=all", "tracking.experiment=mine")
     (run,) = tracked(store)[1]
     assert len(client.get_metric_history(run.info.run_id, "theta/0")) == 501
+
+
+def test_direct_rows_are_the_clients(cli, store):
+    def rows_of(run):
+        found = {}
+        for (table,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
+            names = [column[1] for column in database.execute(f"PRAGMA table_info({table})")]
+            if kept := "run_uuid" in names and [name for name in names if "time" not in name]:
+                rows = database.execute(f"SELECT {', '.join(kept)} FROM {table} WHERE run_uuid = ?", [run.info.run_id])
+                found[table] = sorted(repr(row).replace(run.info.run_id, "") for row in rows)
+        found["tags"] = [row for row in found["tags"] if not row.startswith(("('sweep'", "('folder'"))]
+        return found, sorted(artifact.path for artifact in client.list_artifacts(run.info.run_id))
+
+    database = sqlite3.connect(store.removeprefix("sqlite:///"))
+    if database.execute("SELECT version_num FROM alembic_version").fetchone()[0] not in KNOWN_SCHEMAS:
+        pytest.skip("this MLflow's schema goes through its client")
+    for is_direct in (False, True):  # the client makes the experiment
+        assert bool(DirectWriter.if_possible(store, "stitchrl", "new")) == is_direct
+        cli(f"tracking.uri={store}")
+    client, (second, first) = tracked(store)
+    assert rows_of(second) == rows_of(first)
+    assert len(rows_of(first)[0]["metrics"]) > 200
+    with database:
+        database.execute("UPDATE alembic_version SET version_num = 'another'")
+    assert DirectWriter.if_possible(store, "stitchrl", "new") is None

@@ -43,7 +43,6 @@ class Sweep:
         self.cluster = Cluster(str(scheduler)) if scheduler else None
         with claim(self.plan.root, self.jobs, [_fingerprint(order) for order in orders]) as name:
             if self.tracker:
-                self.tracker.start()
                 self.tracker.open(name)
             self.plan.write_snapshots()
             finished = [job for job in self.jobs if job.finished]

@@ -7,7 +7,7 @@ from typing import Any
 from stitchrl.core.errors import InputError, nearest_hint
 from stitchrl.outputs import store
 from stitchrl.outputs.job import HISTORY, RESULT, Job
-from stitchrl.outputs.tracking import TRACKING_VERSION
+from stitchrl.outputs.run_record import TRACKING_VERSION
 
 
 class Archive:
