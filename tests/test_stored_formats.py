@@ -1,0 +1,56 @@
+"""What each released format version stored must still open. Add a folder for a new version; never edit one."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from stitchrl import load_policy
+from tests.conftest import ROOT, strict_json, tracked
+
+COMMAND = ["algorithm=mcpn_sf", "risk=variance", "algorithm.iterations=6"]
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/samples/stored").iterdir()), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.mark.parametrize("family", ["linear", "affine", "rbf", "mlp"])
+def test_policies_act_as_they_did(stored, family):
+    expected = strict_json(stored / "actions.json")
+    assert load_policy(stored / f"policy_{family}.json")(expected["measurements"])[:, 0] == pytest.approx(
+        expected[family]
+    )
+
+
+def test_a_finished_run_is_kept_and_uploaded(cli, stored, store):
+    before = strict_json(stored / "finished/result.json")
+    run = cli(*COMMAND, f"tracking.uri={store}", into="stored/finished")
+    assert run.result == before and "already finished" in run.out
+    assert tracked(store)[1][0].data.metrics["theta/0"] == before["theta"][0]
+
+
+def test_a_checkpoint_goes_on(cli, stored):
+    run = cli(*COMMAND, into="stored/stopped")
+    assert "from iteration 3" in run.err
+    ours, theirs = (
+        np.loadtxt(stored / f"{name}/history.csv", delimiter=",", skiprows=1) for name in ("stopped", "finished")
+    )
+    assert ours == pytest.approx(theirs)
+
+
+def test_a_tracked_run_is_compared(cli, stored, store, tmp_path):
+    client, logged = tracked(store)[0], json.loads((stored / "tracked_run.json").read_text())
+    run = client.create_run(client.create_experiment("old", str(tmp_path / "files")), tags=logged["tags"]).info.run_id
+    for pair in logged["params"].items():
+        client.log_param(run, *pair)
+    client.log_artifacts(run, str(stored / "finished"))
+    client.set_terminated(run)
+    assert cli("compare", "--uri", store, "--out", "now").status == 0
+    (then,), (now,) = (
+        csv.DictReader((path / "summary.csv").read_text().splitlines()) for path in (stored, tmp_path / "now")
+    )
+    assert then.items() - {("format_version", then["format_version"])} <= now.items()
