@@ -8,7 +8,8 @@ from joblib import Parallel, delayed
 
 from stitchrl.cli.dispatch import surviving
 from stitchrl.cli.factory import Data
-from stitchrl.cli.work import Order, Reply, work
+from stitchrl.cli.orders import Order
+from stitchrl.cli.work import Reply, work
 from stitchrl.core.errors import InputError
 from stitchrl.core.extras import require
 

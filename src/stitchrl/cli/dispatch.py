@@ -1,5 +1,6 @@
 """Spreads jobs over worker processes with joblib."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -11,7 +12,8 @@ from functools import partial
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import BrokenProcessPool
 
-from stitchrl.cli.work import Order, Reply, work
+from stitchrl.cli.orders import Order
+from stitchrl.cli.work import Reply, work
 
 DIED = "its worker process died. If memory ran out, lower parallel.workers"
 Spread = Callable[[list[Order]], Iterator[Reply]]
@@ -44,11 +46,11 @@ def surviving(orders: list[Order], spread: Spread, death: type[Exception], worke
 
 def _spread(workers: int, orders: list[Order]) -> Iterator[Reply]:
     options = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch": "4*n_jobs"}
-    parallel = Parallel(workers, "loky", **options, initializer=_obey, initargs=(os.getpid(),))
+    parallel = Parallel(workers, "loky", **options, initializer=_obey, initargs=(os.getpid(), gc.get_threshold()))
     return parallel(delayed(work)(order) for order in orders)
 
 
-def _obey(parent: int) -> None:
+def _obey(parent: int, thresholds: tuple[int, ...]) -> None:
     """In a worker: leave Ctrl-C to the parent, and never outlive it."""
 
     def watch() -> None:
@@ -56,6 +58,7 @@ def _obey(parent: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
+    gc.set_threshold(*thresholds)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 

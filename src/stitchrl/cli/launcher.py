@@ -9,8 +9,9 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from stitchrl.cli.orders import Order
 from stitchrl.cli.plan import Plan
-from stitchrl.cli.work import Order, Reply, work
+from stitchrl.cli.work import Reply, work
 from stitchrl.core.errors import InputError
 from stitchrl.core.files import write_whole
 from stitchrl.outputs.job import Job

@@ -1,5 +1,6 @@
 """The `stitchrl` program."""
 
+import gc
 import logging
 import os
 import signal
@@ -13,6 +14,7 @@ from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 
 TOOLS = ("ui", "compare", "export", "generate")
+RARELY = 100_000  # objects between garbage collections; by default these take a third of the time of imports
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
@@ -25,13 +27,17 @@ def main(arguments: list[str] | None = None) -> None:
         with suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     logging.getLogger("stitchrl").setLevel(logging.ERROR)  # the program prints the library's warnings itself
+    gc.set_threshold(RARELY)
     try:
         sys.exit(_guarded(lambda: _run(arguments)))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+    finally:
+        gc.freeze()  # or the interpreter's exit would spend half a second on it
 
 
 def _run(arguments: list[str]) -> int:
+    """Each stage imports what it needs only once the one before has passed, so that errors come at once."""
     if arguments and arguments[0] in TOOLS:
         from stitchrl.cli.tools import run_tool
 
@@ -41,9 +47,12 @@ def _run(arguments: list[str]) -> int:
     plan = make_plan(arguments)
     if plan is None:
         return 0
+    from stitchrl.cli.orders import orders_of
+
+    orders = orders_of(plan.jobs, plan.is_sweep)
     from stitchrl.cli.sweep import Sweep
 
-    sweep = Sweep(plan)
+    sweep = Sweep(plan, orders)
     return _interruptible(sweep.run, sweep.interrupt)
 
 

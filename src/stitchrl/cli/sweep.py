@@ -1,47 +1,42 @@
 """Runs a plan: checks it, does what is left to do, tracks it and sums it up."""
 
-import hashlib
-import json
 import sys
 from collections.abc import Iterator
-from functools import partial
 
 from joblib import cpu_count
 from tqdm import tqdm
 
 from stitchrl.cli.cluster import Cluster
 from stitchrl.cli.dispatch import kill_workers, on_this_machine
-from stitchrl.cli.factory import Data, Factory
+from stitchrl.cli.orders import Order
 from stitchrl.cli.plan import Plan
 from stitchrl.cli.summing import sum_up
-from stitchrl.cli.work import Order, Reply, work
+from stitchrl.cli.work import Reply, work
 from stitchrl.core.errors import InputError, whole
-from stitchrl.core.files import json_text
 from stitchrl.core.secrets import redact
 from stitchrl.outputs.folder import claim
-from stitchrl.outputs.job import CHECKPOINTS, Job
+from stitchrl.outputs.job import Job
 from stitchrl.outputs.store import DEFAULT_URI
 from stitchrl.outputs.tracking import Tracker
-from stitchrl.policies import Policy
-from stitchrl.policies.storage import policy_document
 
 
 class Sweep:
     """A single run is a sweep of one job."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, orders: list[Order]) -> None:
         self.plan, self.jobs = plan, plan.jobs
         workers = self.jobs[0].config["parallel"]["workers"]
         self.workers = cpu_count() if workers == -1 else whole("parallel.workers", workers, high=4096)
+        self.orders = [order._replace(threads=max(1, self.workers // len(orders))) for order in orders]
         tracking = plan.tracking
         self.tracker = tracking["uri"] and Tracker(tracking["uri"], tracking["experiment"], tracking["points"])
         self._interrupted = False
 
     def run(self) -> int:
-        orders = self._orders()
+        orders = self.orders
         scheduler = self.jobs[0].config["parallel"]["scheduler"]
         self.cluster = Cluster(str(scheduler)) if scheduler else None
-        with claim(self.plan.root, self.jobs, [_fingerprint(order) for order in orders]) as name:
+        with claim(self.plan.root, self.jobs, [order.fingerprint for order in orders]) as name:
             if self.tracker:
                 self.tracker.open(name)
             self.plan.write_snapshots()
@@ -73,25 +68,6 @@ class Sweep:
             self.tracker.interrupt()
         kill_workers()  # any that the pool has started since
         print(f"\nInterrupted. To resume:\n  {self.plan.resume_command}", file=sys.stderr, flush=True)
-
-    def _orders(self) -> list[Order]:
-        """Builds each setting once, so that a bad value fails before any work."""
-        factory = Factory(partial(print, flush=True))
-        shared: dict[str, tuple[Data | None, Policy | None]] = {}
-        orders, threads = [], max(1, self.workers // len(self.jobs))
-        for job in self.jobs:
-            if (key := json.dumps(job.config | {"seed": None})) not in shared:
-                try:
-                    data = factory.data(job.config)
-                    policy = factory.problem(job.config, data).policy
-                    shared[key] = None if data.seeded else data, policy if job.config["policy"].get("path") else None
-                except InputError as error:
-                    raise InputError(f"{error} (in {job.name})" if shared else str(error)) from None
-                except Exception:  # a fault in the user's own class: its jobs will fail and say so
-                    shared[key] = None, None
-            checkpoints = job.folder / CHECKPOINTS
-            orders.append(Order(job.number, job.config, *shared[key], checkpoints, threads, not self.plan.is_sweep))
-        return orders
 
     def _replies(self, orders: list[Order]) -> Iterator[Reply]:
         if not orders:
@@ -157,9 +133,3 @@ class Sweep:
                 print(f"  #{job.number} {job.name}: {job.error}", file=sys.stderr)
             print(f"To run only those again:\n  {self.plan.resume_command}", file=sys.stderr)
         return int(bool(failed))
-
-
-def _fingerprint(order: Order) -> str:
-    """Of what a job reads from files."""
-    policy = hashlib.sha256(json_text(policy_document(order.saved)).encode()).hexdigest()[:16] if order.saved else ""
-    return (order.data.batch.fingerprint if order.data else "") + policy

@@ -4,30 +4,19 @@ import sys
 import traceback
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from stitchrl.cli.factory import Data, Factory
+from stitchrl.cli.factory import Factory
+from stitchrl.cli.orders import Order
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 from stitchrl.outputs.checkpoint import Checkpoint
 from stitchrl.outputs.job import LOG, REPORT, files_of
 from stitchrl.outputs.run_report import run_report
-from stitchrl.policies import Policy
 from stitchrl.search import Search, SearchResult
 from stitchrl.tasks.evaluate import evaluate
 from stitchrl.tasks.optimise import optimise
 from stitchrl.tasks.problem import Outcome, Problem
-
-
-class Order(NamedTuple):
-    number: int
-    config: dict[str, Any]
-    data: Data | None  # None where the seed decides it
-    saved: Policy | None  # what `policy.path` holds
-    checkpoints: Path | None
-    threads: int
-    is_alone: bool  # so no sweep's report will show it
 
 
 class Reply(NamedTuple):
