@@ -26,13 +26,15 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    logging.getLogger("stitchrl").setLevel(logging.ERROR)  # the program prints the library's warnings itself
+    library = logging.getLogger("stitchrl")
+    library.disabled = True  # the program prints its warnings itself
     gc.set_threshold(RARELY)
     try:
         sys.exit(_guarded(lambda: _run(arguments)))
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     finally:
+        library.disabled = False
         gc.freeze()  # or the interpreter's exit would spend half a second on it
 
 
