@@ -20,6 +20,7 @@ from stitchrl.estimators.lanes import (
     larger,
     least,
     load,
+    prefetch,
     root,
     splat,
     store,
@@ -72,11 +73,13 @@ def _distances(values: Array, node: int, query: Array, state_dim: int, is_box: b
     return states + _norm(values, node, query, state_dim, len(query), is_box, euclidean)
 
 
-@compiled(lanes)
-def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool, most_leaves: int) -> tuple[int, float]:
+@inlined
+def nearest(
+    tree: Tree, usage: Usage, state_dim: int, euclidean: bool, most_leaves: int, following: Array
+) -> tuple[int, float]:
     """The slot of the unused row nearest to `usage.query`, and its distance; -1 if none is finitely far.
 
-    The search is exact unless it is cut short after `most_leaves`.
+    The search is exact unless it is cut short after `most_leaves`. The caller will read `following` at the row.
     """
     best, best_slot = _FARTHEST, -1
     top, leaves = len(tree.first_node) - 1, tree.first_node[1]
@@ -101,6 +104,7 @@ def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool, most_leav
                 usage.waiting[level] = waiting
                 level, node = level - 1, child
                 break
+            prefetch(usage.current_row, child * WIDTH)
             distances = _distances(tree.points, child, usage.query, state_dim, False, euclidean)
             rivals = at_most(distances, best) & ~np.int64(usage.closed[child])
             if rivals:
@@ -111,6 +115,10 @@ def nearest(tree: Tree, usage: Usage, state_dim: int, euclidean: bool, most_leav
                     rivals &= rivals - 1
                     if distance < best or best_slot < 0 or usage.current_row[slot] < usage.current_row[best_slot]:
                         best, best_slot = distance, slot
+                # The first find is usually the last, so its row can load while the search makes sure.
+                row = np.int64(usage.current_row[best_slot])
+                prefetch(following, row * state_dim)
+                prefetch(tree.next_twin, row)
             most_leaves -= 1
             if most_leaves <= 0 and best_slot >= 0:
                 return best_slot, best

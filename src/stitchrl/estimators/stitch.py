@@ -77,9 +77,9 @@ def stitch(
                 for j in range(len(point)):
                     usage.query[j] = point[j] / model.scale[j]
                     failed |= not np.isfinite(usage.query[j])
-                slot, distance = (
-                    (-1, 0.0) if failed else nearest(tree, usage, state_dim, model.euclidean, model.most_leaves)
-                )
+                if failed:
+                    break
+                slot, distance = nearest(tree, usage, state_dim, model.euclidean, model.most_leaves, model.next_states)
                 if slot < 0:
                     failed = True
                     break
