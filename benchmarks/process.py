@@ -43,7 +43,7 @@ def two_cores() -> Iterator[Row]:
 
     for name, kind, least in (
         ("mcpn_spsa, 4 points", MCPN, 1.6),
-        ("mcpg_spsa, 3 points, so 1.5 at best", MCPG, -np.inf),
+        ("mcpg_spsa, 3 points", MCPG, -np.inf),
     ):
         one, two = side_by_side(*(partial(search, kind(iterations=100, step=1e-3), n) for n in (1, 2)), repeats=3)
         yield Row(f"{name}: one core / two", one / two, "x", at_least=least)

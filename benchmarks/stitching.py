@@ -1,12 +1,13 @@
 """One stitching step on about 100,000 rows, with θ changing at each evaluation."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from benchmarks import peers
-from benchmarks.common import PENDULUM_RANDOM, Row, fastest, public_log
+from benchmarks.common import PENDULUM_RANDOM, Row, public_log, side_by_side
 from stitchrl import MFMC, LinearPolicy, read_batch
 from stitchrl.data.systems import Pendulum
 
@@ -23,20 +24,20 @@ def run() -> Iterator[Row]:
     steps = HORIZON * TRAJECTORIES
 
     objective = mfmc.objective(LinearPolicy(gains[0]))
-    ours = fastest(lambda: [objective(gain, 0) for gain in gains], 7) / (len(gains) * steps)
+    finders = {"scan": (peers.scan(points), 1), "ball": (peers.ball_tree(points), 2), "kd": (peers.kd_tree(points), 20)}
+
+    def peer(find: peers.Finder, count: int) -> list:
+        return [peers.stitch(batch, find, gain, starts, HORIZON, mfmc.scale) for gain in gains[:count]]
+
+    for find, _ in finders.values():
+        assert np.array_equal(peer(find, 1)[0][0], mfmc.evaluate(LinearPolicy(gains[0])).indices), "it does other work"
+    tree, queries = cKDTree(points), np.vstack([asked for _, asked in peer(*finders["kd"])])
+    works = [lambda: [objective(gain, 0) for gain in gains], lambda: tree.query(queries, p=1)]
+    times = side_by_side(*works, *(partial(peer, *finder) for finder in finders.values()))
+    counts = [len(gains), finders["kd"][1], *(count for _, count in finders.values())]
+    ours, batched, scan, ball, kd = np.divide(times, counts) / steps
     yield Row(f"stitchrl, a step on {len(batch):,} rows", ours * 1e6, "µs")
-
-    def ratio(find: peers.Finder, count: int) -> float:
-        rows, _ = peers.stitch(batch, find, gains[0], starts, HORIZON, mfmc.scale)
-        assert np.array_equal(rows, mfmc.evaluate(LinearPolicy(gains[0])).indices), "the peer does other work"
-        time = fastest(lambda: [peers.stitch(batch, find, g, starts, HORIZON, mfmc.scale) for g in gains[:count]])
-        return time / (count * steps) / ours
-
-    yield Row("NumPy scan / stitchrl", ratio(peers.scan(points), 2), "x")
-    yield Row("scikit-learn BallTree with growing k / stitchrl", ratio(peers.ball_tree(points), 5), "x")
-    find = peers.kd_tree(points)
-    yield Row("SciPy cKDTree with growing k / stitchrl", ratio(find, 40), "x", at_least=50)
-    queries = np.vstack([peers.stitch(batch, find, g, starts, HORIZON, mfmc.scale)[1] for g in gains[:40]])
-    tree = cKDTree(points)
-    batched = fastest(lambda: tree.query(queries, p=1)) / len(queries)
+    yield Row("NumPy scan / stitchrl", scan / ours, "x")
+    yield Row("scikit-learn BallTree with growing k / stitchrl", ball / ours, "x")
+    yield Row("SciPy cKDTree with growing k / stitchrl", kd / ours, "x", at_least=50)
     yield Row("SciPy cKDTree, batched plain 1-NN / stitchrl", batched / ours, "x", at_least=1)

@@ -1,5 +1,6 @@
 """Spreads jobs over worker processes with joblib."""
 
+import atexit
 import gc
 import multiprocessing
 import os
@@ -59,6 +60,7 @@ def _obey(parent: int, thresholds: tuple[int, ...]) -> None:
         os._exit(1)
 
     gc.set_threshold(*thresholds)
+    atexit.register(gc.freeze)  # the parent waits for this exit, which need not collect numba's objects
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 

@@ -12,7 +12,7 @@ from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit, SearchResult
 from stitchrl.tasks.problem import Outcome, Problem
 
-TRUE_TRAJECTORIES = 1024
+TRUE_TRAJECTORIES, TAIL_TRAJECTORIES = 1024, 256
 NEGLIGIBLE_WEIGHT = 1e-5
 LONGEST_SIMULATION = 20_000
 
@@ -49,8 +49,8 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
         _add_risk(result, found.limit, found)
     if problem.system is not None:
         try:
-            truncated, whole = _true_returns(problem, policy)
-            result["true_cost"], result["true_cost_truncated"] = whole.mean(), truncated.mean()
+            truncated, tail = _true_returns(problem, policy)
+            result["true_cost"], result["true_cost_truncated"] = truncated.mean() + tail, truncated.mean()
             result["true_variance"] = Estimate(truncated).variance
             result["true_risk"] = found.limit and found.limit.measure(truncated)
         except InputError:
@@ -79,13 +79,24 @@ def _add_risk(result: dict[str, Any], limit: RiskLimit, found: SearchResult) -> 
     result["warnings"].append(f"The {limit.name} limit of {limit.alpha:.4g} is not met{advice}")
 
 
-def _true_returns(problem: Problem, policy: Policy) -> tuple[Array, Array]:
-    """Simulated costs over the estimator's horizon, and untruncated. Every run meets the same disturbances."""
-    assert problem.system is not None
-    x0, gamma, horizon = problem.estimator.x0, problem.estimator.gamma, problem.estimator.horizon
-    count = len(x0) * math.ceil(TRUE_TRAJECTORIES / len(x0))
-    truncated = MonteCarlo(problem.system, x0, gamma, horizon, count).evaluate(policy).returns
+def _true_returns(problem: Problem, policy: Policy) -> tuple[Array, float]:
+    """Simulated costs over the estimator's horizon, and the mean of what it cuts off, which needs fewer runs.
+
+    Every job meets the same disturbances.
+    """
+    system, x0, gamma, horizon = (
+        problem.system,
+        problem.estimator.x0,
+        problem.estimator.gamma,
+        problem.estimator.horizon,
+    )
+    assert system is not None
+
+    def simulated(steps: int, count: int) -> Array:
+        return MonteCarlo(system, x0, gamma, steps, len(x0) * math.ceil(count / len(x0))).evaluate(policy).returns
+
+    truncated = simulated(horizon, TRUE_TRAJECTORIES)
     if gamma == 1:
-        return truncated, truncated
-    steps = min(math.ceil(math.log(NEGLIGIBLE_WEIGHT, gamma)), LONGEST_SIMULATION)
-    return truncated, MonteCarlo(problem.system, x0, gamma, max(steps, horizon), count).evaluate(policy).returns
+        return truncated, 0.0
+    steps = max(horizon, min(math.ceil(math.log(NEGLIGIBLE_WEIGHT, gamma)), LONGEST_SIMULATION))
+    return truncated, float((simulated(steps, TAIL_TRAJECTORIES) - simulated(horizon, TAIL_TRAJECTORIES)).mean())
