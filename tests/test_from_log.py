@@ -73,6 +73,12 @@ def test_a_long_horizon_still_gets_enough_trajectories_for_its_risk(cli):
     assert (result["feasible"], result["warnings"]) == (True, [])
 
 
+def test_a_short_run_gives_its_better_policy_with_a_doubt():
+    found = solve(head(Tanks().sample(900, "run", np.random.default_rng(1)), 1), *SMALL)
+    assert found.result["verdict"] == "doubtful"
+    assert MonteCarlo(Tanks()).evaluate(found.policy).mean < 600  # the operator's is over 4,000
+
+
 def tank_run(controller, rows=3000, sensor_noise=0.0):
     rng, state, log = np.random.default_rng(0), np.array([[18.0, 18.0]]), []
     for noise in Tanks().disturbances(rows, rng):

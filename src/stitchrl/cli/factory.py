@@ -50,7 +50,10 @@ class Factory:
         for name in ("gamma", "horizon"):
             if name in node and node[name] is None:
                 node[name] = getattr(system or System, name)
-        takes = parameters_of(locate("estimator", node))
+        target = locate("estimator", node)
+        if config["recipe"] is not None and not (isinstance(target, type) and issubclass(target, MFMC)):
+            raise InputError("experiment=from_log stitches a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear")
+        takes = parameters_of(target)
         if system is None and "system" in takes:
             raise InputError("this estimator needs a simulator, and a log has none. Use estimator=mfmc")
         estimator = built_as("estimator", Estimator, node, batch=batch, system=system, seed=config["seed"] + 1)
@@ -90,8 +93,6 @@ class Factory:
         settings: dict[str, Any] = {}
         policy, families = _policies(config, data, saved, settings)
         recipe = None if config["recipe"] is None else built_as("recipe", Recipe, config["recipe"])
-        if recipe and not isinstance(data.estimator, MFMC):
-            raise InputError("experiment=from_log stitches a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear")
         given = dict(config["estimator"])
         for name in ("gamma", "horizon"):
             given[name] = given.get(name) or getattr(data.system, name, None)

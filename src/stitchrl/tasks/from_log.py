@@ -146,13 +146,13 @@ class _Run:
         if chosen := chooser.best(candidates):
             trial, restart = chosen
             is_safer = chooser.excess(trial) < chooser.excess(cloned)
-            is_clear = any(judge.is_clearly_less(trial.guarded, rival) for rival in (cloned.guarded, behaviour))
-            if is_safer or (is_clear and trial.returns.mean() < behaviour.mean()):
+            is_better = any(judge.is_likely_less(trial.guarded, rival) for rival in (cloned.guarded, behaviour))
+            if is_safer or (is_better and trial.returns.mean() < behaviour.mean()):
                 return Candidate(trial, restart)
         if farthest > self.recipe.far_limit:
             verdict.faults.append(f"The policy that looked best leaves the data on {farthest:.0%} of its steps.")
         else:
-            verdict.faults.append("No policy that the search found is clearly better on held-out rows.")
+            verdict.faults.append("No policy that the search found looks better on held-out rows.")
         return Candidate(cloned, None)
 
     def _disagreement(self, trial: Trial) -> float:

@@ -70,7 +70,7 @@ class Judge(Ground):
         repeats = min(self.group, max(1, count // len(starts)))
         self.starts = np.repeat(starts[evenly(min(len(starts), count), len(starts))], repeats, axis=0)
         self.count = len(self.starts)
-        self._independent = max(2.0, min(self.count, len(estimator.batch) / estimator.horizon))
+        self._independent = max(2.0, min(self.count, 2 * len(estimator.batch) / estimator.horizon))
 
     def try_out(self, policy: Policy) -> Trial:
         paths = self.stitcher.follow(program_of(policy), policy.theta[None], self.starts[None], self.group)
@@ -91,12 +91,12 @@ class Judge(Ground):
         return paths.returns[0]
 
     def standard_error(self, values: Array) -> float:
-        """Trajectories share rows, so they count for no more than the rows could fill."""
+        """Trajectories share rows, so no more count than the rows could fill if each overlapped the next by half."""
         return float(values.std(ddof=1)) / math.sqrt(self._independent) if len(values) > 1 else math.inf
 
     def half_width(self, values: Array) -> float:
         """Of the 95% interval of the mean."""
         return float(stdtrit(self._independent - 1, 0.975)) * self.standard_error(values)
 
-    def is_clearly_less(self, values: Array, others: Array) -> bool:
-        return bool((others - values).mean() > self.half_width(others - values))
+    def is_likely_less(self, values: Array, others: Array) -> bool:
+        return bool((others - values).mean() > self.standard_error(others - values))
