@@ -28,9 +28,10 @@ def cloud(rows: int, dim: int = 4, crowd: float | None = None) -> Batch:
     if crowd is not None:
         for part in (states, actions, following):
             part[np.arange(rows) % 10 > 0] *= crowd
+            part += 0.0  # no negative zeros
     for column, state in zip(following.T, states.T, strict=True):
         column += 0.5 * state
-    return Batch(states, actions, rng.random(rows), following + 0.0 if crowd == 0 else following)
+    return Batch(states, actions, rng.random(rows), following)
 
 
 def gains_for(batch: Batch, count: int) -> np.ndarray:

@@ -85,7 +85,7 @@ class Verdict:
     def weigh_gain(self, gain: float, half_width: float, disagreement: float) -> None:
         """`disagreement` is between the policy's cost on the search's rows and on the held-out ones."""
         side = "less" if gain >= 0 else "more"
-        found = f"On held-out rows it costs {abs(gain):.4g} ± {half_width:.2g} {side} than the logged behaviour"
+        found = f"On held-out rows it costs {abs(gain):.5g} ± {half_width:.5g} {side} than the logged behaviour"
         if gain <= half_width:
             self.doubts.append(f"{found}, which is no clear gain.")
         elif disagreement > gain / 2:
