@@ -152,7 +152,8 @@ def test_data_from_python(data):
 
 
 def test_a_bare_array():
-    assert_clean(read_batch(FRAME.to_numpy(), state=[0, 1], action=[2], cost="(c0-18)**2", terminal=3))
+    assert_clean(read_batch(FRAME.to_numpy(), state=np.arange(2), action=[2], cost="(c0-18)**2", terminal=3))
+    assert_clean(read_batch(FRAME, **KEYS | {"state": FRAME.columns[:2]}))
 
 
 def test_list_valued_columns(tmp_path):

@@ -57,7 +57,9 @@ def read_batch(
     from stitchrl.data.reading.log import Log
     from stitchrl.data.reading.transitions import batch_of
 
-    hints = Hints(folded(" ".join(str(key) for key in keys.values() if key)), sheet, delimiter, decimal, encoding)
+    hints = Hints(
+        folded(" ".join(str(key) for key in keys.values() if key is not None)), sheet, delimiter, decimal, encoding
+    )
     is_file = isinstance(path, str | os.PathLike)
     source = os.fspath(path) if is_file else "the data"
     try:
