@@ -12,7 +12,7 @@ import pytest
 from stitchrl.outputs import checkpoint, tracking
 from tests.conftest import PLUGINS, PROGRAM, free_port, results_in, strict_json, tracked, wait_until
 
-LONG = ["algorithm=mcpn_sf", "algorithm.iterations=25000", "algorithm.average=true", "risk=variance"]
+LONG = ["algorithm=mcpn_sf", "algorithm.iterations=45000", "algorithm.average=true", "risk=variance"]
 SHORT = ["-m", "seed=0,1", "algorithm.iterations=5", "parallel.workers=1"]
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -34,9 +36,9 @@ def solve(algorithm, criterion, theta0=0.95, iterations=800):
 @pytest.mark.parametrize(
     ("criterion", "optimum"),
     [
-        (Variance(0.25), (0.5, 1.0)),
-        (CVaR(1.3), tail_optimum(TAIL_MEAN, 1.3)),
-        (ValueAtRisk(1.05), tail_optimum(QUANTILE, 1.05)),
+        (Variance(0.25), lambda limit: (limit**0.5, limit**-0.5 - 1)),
+        (CVaR(1.3), partial(tail_optimum, TAIL_MEAN)),
+        (ValueAtRisk(1.05), partial(tail_optimum, QUANTILE)),
     ],
     ids=["variance", "cvar", "value_at_risk"],
 )
@@ -44,10 +46,9 @@ def test_a_binding_limit_leads_from_an_infeasible_start_to_the_closed_form(algor
     found = solve(algorithm, criterion)
     assert found.curves["slack"][0] < 0
     assert found.limit.report(found.returns)["met"]
-    # The tail criteria aim a little inside their limit, where the multiplier is steep in θ.
-    exact = isinstance(criterion, Variance)
-    assert found.theta[0] == pytest.approx(optimum[0], abs=0.04 if exact else 0.09)
-    assert found.multiplier == pytest.approx(optimum[1], rel=0.25 if exact else 0.9)
+    theta, multiplier = optimum(found.limit.alpha - found.limit.margin * found.limit.unit)
+    assert found.theta[0] == pytest.approx(theta, abs=0.04)
+    assert found.multiplier == pytest.approx(multiplier, rel=0.25)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
