@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stitchrl import MFMC, Batch, LinearPolicy, MonteCarlo, read_batch
-from stitchrl.data.systems import LinearQuadratic, Pendulum, Tanks, Throttle
+from stitchrl.data.systems import CartPole, LinearQuadratic, Pendulum, Tanks, Throttle
 from stitchrl.estimators import backtest
 from stitchrl.estimators.index import Index
 from stitchrl.policies.runtime import program_of
@@ -80,6 +80,14 @@ def test_the_backtest_beats_the_baseline_and_auto_picks_its_winner():
     assert np.array_equal(tests["linear"].observed[0, :, :2], second.next_states[:30])
     assert np.array_equal(tests["linear"].unchanged[0, -1, :2], second.states[0])
     assert MFMC(first, stitching="auto", scale="std").stitching == "linear"
+
+
+def test_a_terminals_penalty_is_no_backtest_error():
+    run = CartPole().sample(4000, "run", np.random.default_rng(0))
+    batch = Batch(run.states, run.actions, 1 + 100.0 * run.terminals, run.next_states, run.terminals)
+    held_out = batch.held_out()
+    found = backtest(MFMC(batch.subset(~held_out), stitching="delta", scale="std"), batch.subset(held_out), 10)
+    assert found.rmse[-1] == 0 and found.error < 0.6
 
 
 def test_auto_keeps_replay_where_slopes_mislead():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stitchrl.core.arrays import Array, evenly, spread
+from stitchrl.core.arrays import Array, evenly
 from stitchrl.core.errors import InputError, whole
 from stitchrl.data import Batch
 
@@ -52,7 +52,8 @@ class Backtest:
         return self._relative(np.sqrt(np.maximum(self.rmse**2 - self.scatter.mean(axis=(0, 1)), 0)))
 
     def _relative(self, errors: Array) -> float:
-        moves = self.baseline_rmse > 1e-9 * spread(self.observed.reshape(-1, self.observed.shape[2]))
+        ranges = np.ptp(self.observed, axis=(0, 1))
+        moves = (ranges > 0) & (self.baseline_rmse > 1e-9 * ranges)
         return float(np.minimum(errors[moves] / self.baseline_rmse[moves], 10).mean()) if moves.any() else 0.0
 
 
@@ -77,6 +78,8 @@ def backtest(estimator: "MFMC", log: Batch, steps: int = 50) -> Backtest:
     paths = estimator.stitcher(horizon=steps + 1).replay(log.states[firsts], actions, repeats)
     replays = np.concatenate([paths.points[:, :, 1:, :measured], paths.outputs[:, :, :-1, :1]], axis=-1)
     observed = np.concatenate([log.next_states[rows, :measured], log.costs[rows, None]], axis=-1)
+    # The windows are those that did not end, so a terminal's penalty in a replay is no miss.
+    np.copyto(replays[..., -1], observed[:, None, :, -1], where=estimator.batch.terminals[paths.rows[..., :-1]])
     before = np.where(log.continues[firsts - 1], log.costs[firsts - 1], estimator.batch.costs.mean())
     unchanged = np.column_stack([log.states[firsts, :measured], before])[:, None]
     scatter = replays.var(axis=1, ddof=1) * (1 + 1 / repeats) if repeats > 1 else np.zeros(observed.shape)

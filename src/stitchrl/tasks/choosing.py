@@ -51,6 +51,8 @@ class Chooser:
         if not (ranked := sorted(covered, key=lambda c: (self.excess(c.trial), c.trial.guarded.mean()))):
             return None
         best, simplest = ranked[0].trial, min(ranked, key=lambda candidate: candidate.trial.policy.theta.size)
-        gaps = simplest.trial.guarded - best.guarded
-        is_close = gaps.mean() <= max(self.judge.standard_error(gaps), 0.01 * best.returns.std())
+        is_close = all(
+            gaps.mean() <= max(self.judge.standard_error(gaps), 0.01 * best.returns.std())
+            for gaps in (simplest.trial.guarded - best.guarded, simplest.trial.returns - best.returns)
+        )
         return simplest if is_close and self.excess(simplest.trial) <= self.excess(best) else ranked[0]

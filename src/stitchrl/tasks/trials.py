@@ -37,8 +37,9 @@ class Ground:
         fitting = len(estimator.batch) // estimator.horizon
         self.group = max(1, min(group, max(fitting // 12, min(-(-needed // len(starts)), fitting // 4))))
         self.stitcher = estimator.stitcher(margin=MARGIN, is_rough=self.is_rough and estimator.stitching == "linear")
-        # Beyond the data anything could happen, so assume as bad a step as the log knows.
-        self.penalty = float(np.ptp(np.quantile(costs, [0.01, 0.99])) or np.abs(costs).max())
+        # Beyond the data anything could happen, so assume as bad a step as the log knows, short of a terminal.
+        usual = costs if estimator.batch.terminals.all() else costs[~estimator.batch.terminals]
+        self.penalty = float(np.ptp(np.quantile(usual, [0.01, 0.99])) or np.abs(usual).max() or np.abs(costs).max())
 
     def room(self, wanted: int) -> int:
         """Two groups from the same starts would be the same trajectories."""
