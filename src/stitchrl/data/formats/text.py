@@ -129,7 +129,7 @@ def _holds_rows(cells: list[str], delimiter: str) -> bool:
 def _sniff(lines: list[str]) -> str:
     """The delimiter that leaves the most cells as numbers."""
     rows = [line for line in lines if line.strip() and not COMMENT.match(line)]
-    rows = rows[len(rows) // 2 :][-40:]
+    rows = rows[len(rows) // 2 :][-16:]
 
     def numbers(delimiter: str) -> int:
         return sum(kind_of(cell) == "number" for row in rows for cell in next(_split([row], delimiter)).cells)

@@ -69,8 +69,10 @@ def _readings(times: Any, first: str) -> list[Array]:
 def continues(times: Array, same_episode: Array | bool = True) -> Array:
     """For each row but the last, whether the next comes one usual step later."""
     steps = np.diff(times)
+    if len(steps) and 0 < steps.max() <= LONGEST_STEP * steps.min():  # no gap, whatever the usual step is
+        return np.ones(len(steps), bool)
     forward = steps[(steps > 0) & same_episode]
     if not len(forward):
         return np.zeros(len(steps), bool)
-    usual = forward[0] if forward.min() == forward.max() else np.quantile(forward, 0.5, method="lower")
+    usual = np.quantile(forward, 0.5, method="lower")
     return (steps > 0) & (steps <= LONGEST_STEP * usual * (1 + 1e-9))

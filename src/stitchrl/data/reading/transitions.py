@@ -35,8 +35,17 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
     log.columns.clear()
 
-    states, actions = schema.full_states(present, all_actions, rows), all_actions.take(rows, 0)
-    following = present.take(rows + pairing.has_successor[:most], 0) if given is None else given.take(rows, 0)
+    actions = all_actions.take(rows, 0)
+    if (
+        given is None
+        and not lags
+        and len(state) > 1
+        and len(rows) == np.count_nonzero(pairing.has_successor) == log.count - 1
+    ):
+        states, following = present[:-1], present[1:]  # one unbroken run; a lone column may be the caller's own array
+    else:
+        states = schema.full_states(present, all_actions, rows)
+        following = present.take(rows + pairing.has_successor[:most], 0) if given is None else given.take(rows, 0)
     if given is not None:
         np.copyto(following, states[:, : len(state)], where=~np.isfinite(following))  # a terminal needs none
     del present, all_actions, given
