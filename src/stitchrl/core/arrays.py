@@ -51,3 +51,11 @@ def evenly(count: int, among: int) -> Array:
     """`count` positions spread evenly over range(among), cycling when there are too few."""
     steps = np.arange(count)
     return steps % among if count >= among else steps * among // count
+
+
+def same_rows(these: Array, those: Array) -> Array:
+    """For each row, whether the two agree to within rounding. Column by column, to spare memory."""
+    same = np.ones(len(these), bool)
+    for this, that in zip(these.T, those.T, strict=True):
+        same &= np.isclose(this, that, 1e-6, 0)
+    return same

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stitchrl.core.arrays import Array, finite, frozen
+from stitchrl.core.arrays import Array, finite, frozen, same_rows
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.core.text import aligned
 from stitchrl.data.schema import CostFormula, Schema
@@ -105,11 +105,7 @@ class Batch:
     @cached_property
     def continues(self) -> Array:
         """For each row, whether the next row goes on from its next state."""
-        joined = ~self.terminals
-        joined[-1] = False
-        for after, before in zip(self.next_states[:-1].T, self.states[1:].T, strict=True):
-            joined[:-1] &= np.isclose(after, before, 1e-6, 0)
-        return joined
+        return np.append(same_rows(self.next_states[:-1], self.states[1:]), False) & ~self.terminals
 
     @cached_property
     def fingerprint(self) -> str:

@@ -32,7 +32,7 @@ class Geometry:
     def __init__(self, estimator: MFMC) -> None:
         self.batch, self.scale = estimator.batch, estimator.scale
         self.state_dim, self.order = estimator.state_dim, 2 if estimator.norm == "euclidean" else 1
-        self.columns = np.ascontiguousarray((np.hstack([self.batch.states, self.batch.actions]) / self.scale).T)
+        self.columns = np.ascontiguousarray((self.batch.points() / self.scale).T)
         self.scans = int(np.clip(SCAN_BUDGET / self.columns.size, 16, 4000))
 
     def _length(self, offsets: Array) -> Array:

@@ -97,7 +97,8 @@ def _header(rows: list[Record], first_data: int, numeric: set[int], words: str) 
     # Below a row of numbers, only the user's own names prove a header.
     fitting = [i for i, own in enumerate(merits) if own[2] and (i < first_data or own[0] > 1)]
     if fitting:
-        best = [i for i in fitting if merits[i] == max(merits[j] for j in fitting)]
+        highest = max(merits[i] for i in fitting)
+        best = [i for i in fitting if merits[i] == highest]
         return best[-1] if rows[best[0]].is_comment else best[0]
     labels = [cell.strip() for cell in rows[0].cells if cell.strip()]
     is_range = len(labels) > 2 and labels == [str(i) for i in range(len(labels))]  # pandas' default header

@@ -95,17 +95,18 @@ class Stacked(Table):
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:
         own, pieces = [name for name in numbers if name != PART], []
         self._check_declared([*own, *labels])
-        self._lengths = []
+        self._lengths, rows = [], 0
         for title, part in self.parts.items():
             if missing := [name for name in [*own, *labels] if name not in part.names]:
                 raise InputError(f"{title} lacks the columns {listed(missing)}. Every file needs the same columns")
             try:
                 pieces.append(part.load(own, labels))
             except BadCell as bad:
-                bad.row += sum(self._lengths)
+                bad.row += rows
                 raise
             self._lengths.append(len(pieces[-1].numbers[own[0]]))
-            check_size(sum(self._lengths), sum(c[:1].size for c in pieces[-1].numbers.values()))
+            rows += self._lengths[-1]
+            check_size(rows, sum(c[:1].size for c in pieces[-1].numbers.values()))
         pieces = [piece for piece, length in zip(pieces, self._lengths, strict=True) if length] or pieces[:1]
         for name in own:
             if len({piece.numbers[name].shape[1:] for piece in pieces}) > 1:

@@ -32,12 +32,12 @@ class Delimited(Grid):
         style = NumberStyle(hints.decimal, likely="," if self.delimiter == ";" else None)
         super().__init__(list(_split(lines, self.delimiter)), hints.words, style, file.notes)
         if self.delimiter in (WIDE_GAP, GAP):
-            self._check_alignment(lines)
+            self._check_alignment()
         if style.decimal == ",":
             self.notes.append("Commas in numbers are read as decimal marks.")
 
-    def _check_alignment(self, lines: list[str]) -> None:
-        widest = max((len(r.cells) for r in self.data_records(_split(lines, self.delimiter))), default=0)
+    def _check_alignment(self) -> None:
+        widest = max((len(record.cells) for record in self.sample), default=0)
         if 0 < widest < len(self.names):
             raise InputError(
                 f"the header has {len(self.names)} words over {widest} columns. Quote the names that hold spaces"

@@ -11,11 +11,10 @@ from stitchrl.data.expression import Expression
 from stitchrl.data.formats.table import Table
 from stitchrl.data.names import folded, listed, match, split_index, unknown
 
-_STATES = ("observations", "observation", "obs", "states", "state")
 USUAL = {
-    "state": _STATES,
+    "state": ("observations", "observation", "obs", "states", "state"),
     "action": ("actions", "action", "acts"),
-    "next_state": tuple(f"next_{name}" for name in _STATES),
+    "next_state": (),  # next_ and each state's name
     "reward": ("rewards", "reward", "rews"),
     "cost": ("costs", "cost"),
     "terminal": ("terminals", "terminal", "terminations", "terminated", "is_terminal", "dones", "done"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stitchrl.core.arrays import Array
+from stitchrl.core.arrays import Array, same_rows
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.batch import Batch
 from stitchrl.data.expression import Expression
@@ -24,9 +24,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
         given = log.values("next_state")
         if given.shape != present.shape:
             raise ArgumentError("next_state", f"has {given.shape[1]} columns, but state has {present.shape[1]}")
-        joins = np.ones(log.count - 1, bool)
-        for after, before in zip(given[:-1].T, present[1:].T, strict=True):
-            joins &= np.isclose(after, before, 1e-6, 0)
+        joins = same_rows(given[:-1], present[1:])
     pairing = pair(log.marks, lags, joins)
     rows = pairing.rows[:most]
     if not len(rows):
