@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-from stitchrl.outputs.store import ENVIRONMENT
+from stitchrl.tracking.store import ENVIRONMENT
 
 DEFAULT = ["stitching", "sweep", "scale", "process", "reading", "estimates", "from_log"]
 

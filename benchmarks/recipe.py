@@ -7,9 +7,10 @@ import numpy as np
 
 from stitchrl import MFMC, Batch, MonteCarlo, Policy
 from stitchrl.cli.factory import Data, Factory
-from stitchrl.cli.plan import make_plan
+from stitchrl.cli.sweep.compose import compose_sweep
+from stitchrl.cli.sweep.run_job import outcome_of_job
 from stitchrl.data.systems import Pendulum
-from stitchrl.tasks.from_log import from_log
+from stitchrl.tasks.searching import Runner
 
 
 class Found(NamedTuple):
@@ -19,13 +20,12 @@ class Found(NamedTuple):
 
 
 def solve(batch: Batch, *overrides: str, threads: int = 1) -> Found:
-    plan = make_plan(["experiment=from_log", *overrides])
+    plan = compose_sweep(["experiment=from_log", *overrides])
     assert plan is not None
     config, start = plan.jobs[0].config, time.process_time()
     options = {key: value for key, value in config["estimator"].items() if value is not None and key != "_target_"}
-    problem = Factory().problem(config, Data(batch, None, MFMC(batch, **options), False))
-    problem.threads = threads
-    outcome = from_log(problem)
+    objects = Factory().objects(config, Data(batch, None, MFMC(batch, **options), False))
+    outcome = outcome_of_job(objects, "search", config["seed"], Runner(threads))
     return Found(outcome.policy, outcome.result, time.process_time() - start)
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.common import PROGRAM, ROOT, Row, fastest, peak_memory, run_quietly
-from stitchrl.outputs.job import Job
-from stitchrl.outputs.sweep_report import write_report
+from stitchrl.reports.sweep import write_report
+from stitchrl.results.job import Job
 
 SEEDS = ["-m", "seed=range(50)"]
 SWEEP = [*PROGRAM, "algorithm=mcpn_sf", *SEEDS]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pytest
 
-from stitchrl.outputs.store import ENVIRONMENT
+from stitchrl.tracking.store import ENVIRONMENT
 
 os.environ.update(ENVIRONMENT, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 ROOT = Path(__file__).resolve().parents[1]
@@ -54,7 +54,7 @@ def results_in(folder):
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the program in this process, in an empty folder, and untracked unless a test names a store."""
-    from stitchrl.cli.main import TOOLS, main
+    from stitchrl.cli.main import COMMANDS, main
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path, str(PLUGINS)])
@@ -64,7 +64,7 @@ def cli(tmp_path, monkeypatch, capsys):
         folder = tmp_path / (into or f"out{next(count)}")
         fixed = ["tracking.uri=null", f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
         named = {argument.split("=")[0] for argument in arguments}
-        fixed = [] if arguments and arguments[0] in TOOLS else [a for a in fixed if a.split("=")[0] not in named]
+        fixed = [] if arguments and arguments[0] in COMMANDS else [a for a in fixed if a.split("=")[0] not in named]
         with pytest.raises(SystemExit) as stop:
             main([*arguments, *fixed])
         return Finished(stop.value.code, *capsys.readouterr(), folder)
@@ -74,7 +74,7 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def blank_database(tmp_path_factory):
-    from stitchrl.outputs.store import create_database
+    from stitchrl.tracking.store import create_database
 
     path = tmp_path_factory.mktemp("store") / "blank.db"
     create_database(f"sqlite:///{path}")

@@ -3,24 +3,31 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stitchrl.core import VERSION
+
 if TYPE_CHECKING:
+    from stitchrl.api import Evaluation, Result, evaluate, fit
     from stitchrl.core.errors import InputError
     from stitchrl.data import Batch, read_batch
     from stitchrl.estimators import MFMC, Estimate, MonteCarlo
     from stitchrl.policies import AffinePolicy, LinearPolicy, MLPPolicy, Policy, RBFPolicy, load_policy
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "MFMC",
     "AffinePolicy",
     "Batch",
     "Estimate",
+    "Evaluation",
     "InputError",
     "LinearPolicy",
     "MLPPolicy",
     "MonteCarlo",
     "Policy",
     "RBFPolicy",
+    "Result",
+    "evaluate",
+    "fit",
     "load_policy",
     "read_batch",
 ]
@@ -29,7 +36,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `stitchrl --help` does not wait for NumPy.
     if name in __all__:
-        for floor in ("core.errors", "data", "policies", "estimators"):
+        for floor in ("core.errors", "data", "policies", "estimators", "api"):
             module = import_module(f"stitchrl.{floor}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -13,7 +13,7 @@ from contextlib import suppress
 from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 
-TOOLS = ("ui", "compare", "export", "generate")
+COMMANDS = ("ui", "compare", "export", "generate")
 RARELY = 100_000  # objects between garbage collections; by default these take a third of the time of imports
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -40,21 +40,21 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _run(arguments: list[str]) -> int:
     """Each stage imports what it needs only once the one before has passed, so that errors come at once."""
-    if arguments and arguments[0] in TOOLS:
-        from stitchrl.cli.tools import run_tool
+    if arguments and arguments[0] in COMMANDS:
+        from stitchrl.cli.commands import run_command
 
-        return run_tool(arguments)
-    from stitchrl.cli.plan import make_plan
+        return run_command(arguments)
+    from stitchrl.cli.sweep.compose import compose_sweep
 
-    plan = make_plan(arguments)
+    plan = compose_sweep(arguments)
     if plan is None:
         return 0
-    from stitchrl.cli.orders import orders_of
+    from stitchrl.cli.sweep.job_spec import specs_of
 
-    orders = orders_of(plan.jobs, plan.is_sweep)
-    from stitchrl.cli.sweep import Sweep
+    specs = specs_of(plan.jobs, plan.is_sweep)
+    from stitchrl.cli.sweep.sweeper import Sweep
 
-    sweep = Sweep(plan, orders)
+    sweep = Sweep(plan, specs)
     return _interruptible(sweep.run, sweep.interrupt)
 
 

@@ -53,6 +53,11 @@ def evenly(count: int, among: int) -> Array:
     return steps % among if count >= among else steps * among // count
 
 
+def some(rows: Array, most: int) -> Array:
+    """At most `most` of the rows, spread evenly."""
+    return rows[evenly(min(most, len(rows)), len(rows))]
+
+
 def same_rows(these: Array, those: Array) -> Array:
     """For each row, whether the two agree to within rounding. Column by column, to spare memory."""
     same = np.ones(len(these), bool)

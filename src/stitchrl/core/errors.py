@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+from stitchrl.core.secrets import redact
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the mend."""
@@ -21,6 +23,11 @@ class ArgumentError(InputError):
 
     def __str__(self) -> str:
         return f"{self.name} {self.problem}"
+
+
+def first_line(error: Exception) -> str:
+    """What another library's exception says, short enough to quote."""
+    return redact((str(error).strip() or type(error).__name__).splitlines()[0])[:200]
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

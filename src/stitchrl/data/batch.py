@@ -75,6 +75,10 @@ class Batch:
     def action_dim(self) -> int:
         return self.actions.shape[1]
 
+    @property
+    def action_range(self) -> tuple[list[float], list[float]]:
+        return self.actions.min(axis=0).tolist(), self.actions.max(axis=0).tolist()
+
     def subset(self, rows: Array) -> "Batch":
         """These rows, without the starts."""
         parts = (self.states, self.actions, self.costs, self.next_states, self.terminals)

@@ -1,4 +1,4 @@
-"""`read_batch`: a log in any format, as transitions."""
+"""`read_batch` takes a log through three stages: `files` gives a table, `cleaning` a log, `transitions` a batch."""
 
 import logging
 import os
@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from stitchrl.core.errors import ArgumentError, InputError, choice, whole
+from stitchrl.core.errors import ArgumentError, InputError, choice, first_line, whole
 from stitchrl.data.batch import Batch
 from stitchrl.data.limits import MAX_LAGS
 from stitchrl.data.names import folded
@@ -50,12 +50,12 @@ def read_batch(
     if decimal is not None:
         choice("decimal", decimal, (".", ","))
 
-    from stitchrl.data.formats.cells import BadCell
-    from stitchrl.data.formats.detect import open_table
-    from stitchrl.data.formats.records import from_python
-    from stitchrl.data.formats.table import Hints
-    from stitchrl.data.reading.log import Log
-    from stitchrl.data.reading.transitions import batch_of
+    from stitchrl.data.cleaning.log import Log
+    from stitchrl.data.files.detect import open_table
+    from stitchrl.data.files.records import from_python
+    from stitchrl.data.tables.cells import BadCell
+    from stitchrl.data.tables.table import Hints
+    from stitchrl.data.transitions.assembly import batch_of
 
     hints = Hints(
         folded(" ".join(str(key) for key in keys.values() if key is not None)), sheet, delimiter, decimal, encoding
@@ -76,7 +76,7 @@ def read_batch(
     except Exception as error:  # every library has its own exceptions for a damaged file
         if isinstance(error, FileNotFoundError | PermissionError):
             raise InputError(f"cannot read {source}: {os.strerror(error.errno or 0)}. Check the path") from None
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        cause = first_line(error)
         raise InputError(f"cannot read {source}: {cause}. If it is damaged or cut short, export it again") from error
     for warning in batch.account.warnings if batch.account else ():
         logging.getLogger("stitchrl").warning(warning)

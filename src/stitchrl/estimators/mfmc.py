@@ -8,20 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stitchrl.core.arrays import Array, evenly, spread, vector
+from stitchrl.core.arrays import Array, evenly, some, spread, vector
 from stitchrl.core.errors import ArgumentError, InputError, choice, whole
 from stitchrl.data import Batch
-from stitchrl.estimators.backtesting import FEWEST_ROWS, best_in_backtest
 from stitchrl.estimators.base import AnyPolicy, Estimate, Estimator, Objective, require_finite
+from stitchrl.estimators.diagnostics.backtesting import backtest
 from stitchrl.policies import Policy
 
 if TYPE_CHECKING:
-    from stitchrl.estimators.corrector import Corrector
-    from stitchrl.estimators.index import Index
-    from stitchrl.estimators.stitcher import Stitcher
+    from stitchrl.estimators.index.index import Index
+    from stitchrl.estimators.stitching.correction_fit import CorrectionFit
+    from stitchrl.estimators.stitching.stitcher import Stitcher
 
 WIDEST_MARGIN = 10.0  # logged ranges by which a corrected state may leave the log's; it only prevents overflow
 MOST_DEFAULT_STARTS = 32
+FEWEST_BACKTEST_ROWS = 30  # a third of fewer holds no window to replay
+CHOICE_STEPS = 20  # of the backtest that picks the stitching: enough for errors to add up, and still quick
+LINEAR_PREFERENCE = 0.95  # linear stitching is the safest away from the logged actions, so it wins a near tie
 
 
 class MFMC(Estimator):
@@ -56,7 +59,7 @@ class MFMC(Estimator):
         if not isinstance(batch, Batch):
             raise ArgumentError("batch", f"must be a Batch, not {type(batch).__name__}")
         if x0 is None:
-            x0 = batch.states[evenly(min(len(batch), 256), len(batch))] if batch.starts is None else batch.starts
+            x0 = some(batch.states, 256) if batch.starts is None else batch.starts
         super().__init__(batch.state_dim, batch.action_dim, x0, gamma, horizon)
         self.batch = batch
         self._fit_to_batch(horizon is None, trajectories)
@@ -68,7 +71,7 @@ class MFMC(Estimator):
     # numba loads and everything is fitted only on first use, so that a bad argument is reported at once.
     @cached_property
     def index(self) -> "Index":
-        from stitchrl.estimators.index import Index
+        from stitchrl.estimators.index.index import Index
 
         return Index(self.batch, self.scale, self.norm == "euclidean")
 
@@ -76,17 +79,17 @@ class MFMC(Estimator):
     def _choice(self) -> tuple[str, int | None]:
         if self.mode != "auto":
             return self.mode, self.given_neighbours
-        if len(self.batch) < FEWEST_ROWS:
+        if len(self.batch) < FEWEST_BACKTEST_ROWS:
             return "replay", None
         held_out = self.batch.held_out()
-        return best_in_backtest(self.on(self.batch.subset(~held_out)), self.batch.subset(held_out))._choice
+        return self.on(self.batch.subset(~held_out)).best_for(self.batch.subset(held_out))._choice
 
     @cached_property
-    def _corrector(self) -> "Corrector | None":
-        from stitchrl.estimators.corrector import Corrector
+    def _correction_fit(self) -> "CorrectionFit | None":
+        from stitchrl.estimators.stitching.correction_fit import CorrectionFit
 
         mode, neighbours = self._choice
-        return None if mode == "replay" else Corrector(self.index, mode == "linear", neighbours)
+        return None if mode == "replay" else CorrectionFit(self.index, mode == "linear", neighbours)
 
     @property
     def stitching(self) -> str:
@@ -95,16 +98,16 @@ class MFMC(Estimator):
     @property
     def is_smooth(self) -> bool:
         """Whether the batch's trend predicts the state so well that local slopes add nothing."""
-        corrector = self._corrector if self.stitching == "linear" else None
-        return corrector is not None and not np.isfinite(corrector.ridges[: self.batch.measured_dim]).any()
+        fit = self._correction_fit if self.stitching == "linear" else None
+        return fit is not None and not np.isfinite(fit.ridges[: self.batch.measured_dim]).any()
 
     @property
     def settings(self) -> dict[str, Any]:
-        neighbours = self._corrector.neighbours if self.stitching == "linear" and self._corrector else None
+        neighbours = self._correction_fit.neighbours if self.stitching == "linear" and self._correction_fit else None
         return super().settings | {"stitching": self.stitching, "neighbours": neighbours}
 
     def prepare(self) -> None:
-        _ = self.index, self._corrector
+        _ = self.index, self._correction_fit
 
     def on(self, batch: Batch) -> "MFMC":
         """The same distance and kind of stitching, on other rows."""
@@ -117,20 +120,37 @@ class MFMC(Estimator):
         _ = self.index
         other = self._unfitted()
         other.mode, other.given_neighbours = stitching, neighbours
-        if neighbours and stitching == self.mode == "linear" and self._corrector:
-            other._corrector = self._corrector.resized(self.index, neighbours)
+        if neighbours and stitching == self.mode == "linear" and self._correction_fit:
+            other._correction_fit = self._correction_fit.resized(self.index, neighbours)
         return other
+
+    def best_for(self, log: Batch) -> "MFMC":
+        """This estimator with the stitching and neighbourhood that best predict `log` in a backtest."""
+        from stitchrl.estimators.stitching.correction_fit import neighbourhoods
+
+        given = self.given_neighbours
+        *smaller, largest = [given] if given else neighbourhoods(len(self.scale), len(self.batch))
+        linear = self.using("linear", largest)
+        options = [linear, *(linear.using("linear", size) for size in smaller[::-1])]
+        options += [self.using(mode, None) for mode in ("delta", "replay")]
+        errors = [
+            backtest(option, log, CHOICE_STEPS).error * (LINEAR_PREFERENCE if option.mode == "linear" else 1)
+            for option in options
+        ]
+        return options[int(np.argmin(np.round(errors, 9)))]
 
     def _unfitted(self, *more: str) -> "MFMC":
         other = copy.copy(self)
-        for name in ("_choice", "_corrector", *more):
+        for name in ("_choice", "_correction_fit", *more):
             vars(other).pop(name, None)
         return other
 
     def stitcher(self, horizon: int | None = None, margin: float = WIDEST_MARGIN, is_rough: bool = False) -> "Stitcher":
-        from stitchrl.estimators.stitcher import Stitcher
+        from stitchrl.estimators.stitching.stitcher import Stitcher
 
-        return Stitcher(self.index, self._corrector, self.gamma, horizon or self.horizon, self.x0, margin, is_rough)
+        return Stitcher(
+            self.index, self._correction_fit, self.gamma, horizon or self.horizon, self.x0, margin, is_rough
+        )
 
     def widen(self, wanted: int) -> None:
         # Past a quarter of the batch, late trajectories are left with rows that are far away.

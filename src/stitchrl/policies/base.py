@@ -9,7 +9,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, finite, frozen, spread, vector
-from stitchrl.core.errors import ArgumentError, flag
+from stitchrl.core.errors import ArgumentError, InputError, flag
 from stitchrl.data import Batch
 from stitchrl.data.names import listed
 from stitchrl.data.schema import Schema
@@ -52,7 +52,7 @@ class Policy(ABC):
         self._shapes = {name: array.shape for name, array in parameters.items()}
         self.theta = frozen(np.concatenate([array.ravel() for array in parameters.values()]))
         self.constants = constants or {}
-        self.bounds = None if bounds is None else _bounds(bounds, action_dim)
+        self.bounds = None if bounds is None else checked_bounds(bounds, action_dim)
         self.scaling = _scaling(scaling or (0, 1, 0, 1), state_dim, action_dim)
         self.schema = schema or Schema.numbered(state_dim, action_dim)
         if (len(self.schema.state_names), len(self.schema.action)) != (state_dim, action_dim):
@@ -124,6 +124,13 @@ class Policy(ABC):
         actions = act(self, self.theta[None], rows.reshape(1, -1, self.state_dim))[0]
         return actions if rows.ndim == 2 else actions[0]
 
+    def check_columns(self, batch: Batch) -> None:
+        """The same columns in another order would act wrongly without a word."""
+        if batch.schema:
+            own, logged = (schema.state_names + schema.action for schema in (self.schema, batch.schema))
+            if own != logged and sorted(own) == sorted(logged):
+                raise InputError(f"the policy has its columns in the order {listed(own)}. Name them in that order")
+
     def cloned(self, states: Array, actions: Array) -> Self:
         """The policy of this family, near this one, that best gives these actions at these states."""
         scaling = self.scaling
@@ -164,7 +171,7 @@ def matrix(name: str, value: ArrayLike, shape: str, rows: int | None = None, col
     return array
 
 
-def _bounds(bounds: Any, action_dim: int) -> tuple[Array, Array]:
+def checked_bounds(bounds: Any, action_dim: int) -> tuple[Array, Array]:
     if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
         raise ArgumentError("bounds", f"must be [low, high], not {bounds!r}")
     low, high = (vector("bounds", side, action_dim) for side in bounds)

@@ -7,7 +7,7 @@ know of no family and stay valid in numba's cache when one is added.
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from llvmlite import ir
@@ -17,11 +17,24 @@ from numba.extending import intrinsic
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
 from stitchrl.core.jit import compiled, inlined
-from stitchrl.policies.base import Policy
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.void(_DOUBLES, _DOUBLES, types.CPointer(types.int64), _DOUBLES, _DOUBLES, _DOUBLES)
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 6)
+
+
+class Compilable(Protocol):
+    """What compiled code needs of a `Policy`."""
+
+    state_dim: int
+    action_dim: int
+    units: int
+    constants: dict[str, Array]
+    scaling: Any
+    bounds: Any
+
+    @property
+    def kernel(self) -> Callable[..., None]: ...
 
 
 class Program(NamedTuple):
@@ -44,7 +57,7 @@ def _compile_kernel(kernel: Callable[..., None]) -> Any:
         return cfunc(_SIGNATURE, error_model="numpy")(kernel)
 
 
-def program_of(policy: Policy) -> Program:
+def program_of(policy: Compilable) -> Program:
     unbounded = np.full(policy.action_dim, np.inf)
     return Program(
         _compile_kernel(policy.kernel).address,
@@ -133,7 +146,7 @@ def act_on_rows(program: Program, thetas: Array, states: Array, actions: Array) 
             act_once(program, thetas[k], states[k, row], actions[k, row])
 
 
-def act(policy: Policy, thetas: Array, states: Array) -> Array:
+def act(policy: Compilable, thetas: Array, states: Array) -> Array:
     """Actions (k, m, dim u) of k parameter vectors, each on its own m states."""
     actions = np.empty((*states.shape[:2], policy.action_dim))
     act_on_rows(program_of(policy), np.array(thetas, order="C"), np.array(states, order="C"), actions)

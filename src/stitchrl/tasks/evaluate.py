@@ -2,28 +2,33 @@
 
 from typing import Any
 
-from stitchrl.estimators import MFMC, Bounds
+from stitchrl.data import Batch
+from stitchrl.estimators import MFMC, Bounds, Estimator, Lemmas
+from stitchrl.policies import Policy
+from stitchrl.search import MCPG, Criterion, Unconstrained
 from stitchrl.search.risk import tail_mean, value_at_risk
-from stitchrl.tasks.optimise import search_of, standing_still
-from stitchrl.tasks.outcome import outcome_of
-from stitchrl.tasks.problem import Outcome, Problem
+from stitchrl.tasks.outcome import Outcome, outcome_of
+from stitchrl.tasks.searching import SEARCH_STREAM, Optimiser, stream
 
-TAIL = 0.1
+TAIL = 0.1  # the share of trajectories whose cost is reported apart, unless the risk limit names one
 
 
-def evaluate(problem: Problem) -> Outcome:
-    problem.estimator.evaluate(problem.policy)  # names a policy that diverges, where a search would blame its step
-    found = search_of(standing_still(problem)).run()
-    outcome = outcome_of(problem, found)
-    tail = getattr(problem.criterion, "tail", getattr(problem.criterion, "c", 0.0)) or TAIL
+def score_policy(
+    batch: Batch, estimator: Estimator, policy: Policy, criterion: Criterion, lemmas: Lemmas, seed: int
+) -> Outcome:
+    estimator.evaluate(policy)  # names a policy that diverges, where a search would blame its step
+    standing_still = Optimiser(MCPG(iterations=0), Unconstrained(), criterion)
+    found = standing_still.search(estimator.objective(policy), policy.theta, stream(seed, SEARCH_STREAM)).run()
+    outcome = outcome_of(batch, estimator, policy, found, seed)
+    tail = getattr(criterion, "tail", getattr(criterion, "c", 0.0)) or TAIL
     outcome.result["tail"] = {
         "share": tail,
         "value_at_risk": value_at_risk(found.returns, tail),
         "cvar": tail_mean(found.returns, tail),
     }
-    if isinstance(problem.estimator, MFMC):
-        bounds = problem.lemmas.bounds(problem.estimator, problem.policy)
-        outcome.result["bounds"] = _document(bounds) | {"eta": problem.lemmas.eta}
+    if isinstance(estimator, MFMC):
+        bounds = lemmas.bounds(estimator, policy)
+        outcome.result["bounds"] = _document(bounds) | {"eta": lemmas.eta}
         outcome.result["warnings"] += [f"The error bounds do not apply: {reason}." for reason in bounds.failed]
     return outcome
 

@@ -1,25 +1,17 @@
-"""`task=search`."""
+"""`task=search`: the paper's search, from one starting policy."""
 
-from dataclasses import replace
-
-from stitchrl.estimators.base import Objective
-from stitchrl.search import MCPG, Search, Unconstrained
-from stitchrl.tasks.outcome import outcome_of
-from stitchrl.tasks.problem import Outcome, Problem
-
-
-def optimise(problem: Problem) -> Outcome:
-    problem.estimator.threads = problem.threads
-    return outcome_of(problem, problem.drive("search", search_of(problem)))
+from stitchrl.data import Batch
+from stitchrl.estimators import Estimator
+from stitchrl.policies import Policy
+from stitchrl.tasks.outcome import Outcome, outcome_of
+from stitchrl.tasks.searching import SEARCH_STREAM, Optimiser, Runner, stream
 
 
-def search_of(problem: Problem, objective: Objective | None = None) -> Search:
-    objective = objective or problem.estimator.objective(problem.policy)
-    return Search(
-        objective, problem.policy.theta, problem.algorithm, problem.rng, problem.projection, problem.criterion
-    )
-
-
-def standing_still(problem: Problem) -> Problem:
-    """The problem whose search only scores its policy."""
-    return replace(problem, algorithm=MCPG(iterations=0), projection=Unconstrained())
+def optimise(
+    batch: Batch, estimator: Estimator, policy: Policy, optimiser: Optimiser, seed: int, runner: Runner
+) -> Outcome:
+    estimator.threads = runner.threads
+    with runner.progress.phase("Searching"):
+        search = optimiser.search(estimator.objective(policy), policy.theta, stream(seed, SEARCH_STREAM))
+        found = runner.run("search", search)
+    return outcome_of(batch, estimator, policy, found, seed)

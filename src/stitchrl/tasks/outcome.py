@@ -1,30 +1,42 @@
 """Gathers what every task reports about its policy."""
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.core.errors import InputError
-from stitchrl.estimators import Estimate, MonteCarlo
+from stitchrl.data import Batch
+from stitchrl.estimators import Estimate, Estimator
 from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit, SearchResult
-from stitchrl.tasks.problem import Outcome, Problem
-
-TRUE_TRAJECTORIES, TAIL_TRAJECTORIES = 1024, 256
-NEGLIGIBLE_WEIGHT = 1e-5
-LONGEST_SIMULATION = 20_000
+from stitchrl.tasks.verdict import Verdict
 
 
-def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
-    policy, estimate, estimator = (
-        problem.policy.with_theta(found.theta),
-        Estimate(found.returns),
-        problem.estimator,
-    )
+@dataclass
+class Outcome:
+    policy: Policy
+    result: dict[str, Any]  # the fields of result.json
+    history: dict[str, Array]  # the columns of history.csv
+    estimator: Estimator  # what gave `cost`
+    limit: RiskLimit | None  # with its defaults filled in
+    evidence: Any = None  # what a recipe hands to its report
+
+    def add_verdict(self, verdict: Verdict, improvement: float, interval: tuple[float, float]) -> None:
+        """`improvement` is the share of the logged cost that the policy saves."""
+        self.result |= {"verdict": verdict.word, "reasons": verdict.reasons, "objections": verdict.objections}
+        self.result |= {"improvement": improvement, "improvement_interval": interval}
+        self.result["warnings"] += verdict.objections
+
+    def add_settings(self, derived: dict[str, Any]) -> None:
+        """Config values that were derived before the task began, by key."""
+        self.result["settings"] = derived | self.result["settings"]
+
+
+def outcome_of(batch: Batch, estimator: Estimator, start: Policy, found: SearchResult, seed: int) -> Outcome:
+    policy, estimate = start.with_theta(found.theta), Estimate(found.returns)
     result: dict[str, Any] = {
-        "seed": problem.seed,
+        "seed": seed,
         "theta": policy.theta,
         "cost": estimate.mean,
         "variance": estimate.variance,
@@ -36,27 +48,20 @@ def outcome_of(problem: Problem, found: SearchResult) -> Outcome:
         "true_cost_truncated": None,
         "true_variance": None,
         "true_risk": None,
-        "transitions": len(problem.batch),
-        "fingerprint": problem.batch.fingerprint,
+        "transitions": len(batch),
+        "fingerprint": batch.fingerprint,
         "verdict": None,
         "equations": policy.equations(),
-        "warnings": list(problem.batch.account.warnings) if problem.batch.account else [],
-        "settings": problem.settings | {f"estimator.{name}": value for name, value in estimator.settings.items()},
+        "warnings": list(batch.account.warnings) if batch.account else [],
+        "settings": {f"estimator.{name}": value for name, value in estimator.settings.items()},
     }
     if estimator.trajectories < 2:
         result["warnings"].append("One trajectory gives no variance. Set estimator.trajectories to 2 or more.")
     if found.limit:
         _add_risk(result, found.limit, found)
-    if problem.system is not None:
-        try:
-            truncated, tail = _true_returns(problem, policy)
-            result["true_cost"], result["true_cost_truncated"] = truncated.mean() + tail, truncated.mean()
-            result["true_variance"] = Estimate(truncated).variance
-            result["true_risk"] = found.limit and found.limit.measure(truncated)
-        except InputError:
-            result["warnings"].append("The policy is unstable on the true system: its cost is not finite.")
     thetas = {f"theta/{i}": column for i, column in enumerate(found.thetas.T)}
-    return Outcome(policy, result, {"iteration": np.arange(len(found.thetas)), **found.curves, **thetas})
+    history = {"iteration": np.arange(len(found.thetas)), **found.curves, **thetas}
+    return Outcome(policy, result, history, estimator, found.limit)
 
 
 def _add_risk(result: dict[str, Any], limit: RiskLimit, found: SearchResult) -> None:
@@ -77,26 +82,3 @@ def _add_risk(result: dict[str, Any], limit: RiskLimit, found: SearchResult) -> 
     else:
         advice = ", and looks unreachable: no iterate met it. Raise risk.alpha, or try another policy family."
     result["warnings"].append(f"The {limit.name} limit of {limit.alpha:.4g} is not met{advice}")
-
-
-def _true_returns(problem: Problem, policy: Policy) -> tuple[Array, float]:
-    """Simulated costs over the estimator's horizon, and the mean of what it cuts off, which needs fewer runs.
-
-    Every job meets the same disturbances.
-    """
-    system, x0, gamma, horizon = (
-        problem.system,
-        problem.estimator.x0,
-        problem.estimator.gamma,
-        problem.estimator.horizon,
-    )
-    assert system is not None
-
-    def simulated(steps: int, count: int) -> Array:
-        return MonteCarlo(system, x0, gamma, steps, len(x0) * math.ceil(count / len(x0))).evaluate(policy).returns
-
-    truncated = simulated(horizon, TRUE_TRAJECTORIES)
-    if gamma == 1:
-        return truncated, 0.0
-    steps = max(horizon, min(math.ceil(math.log(NEGLIGIBLE_WEIGHT, gamma)), LONGEST_SIMULATION))
-    return truncated, float((simulated(steps, TAIL_TRAJECTORIES) - simulated(horizon, TAIL_TRAJECTORIES)).mean())

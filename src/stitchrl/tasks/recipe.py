@@ -1,6 +1,9 @@
 """The settings of `experiment=from_log`."""
 
+from stitchrl.core.defaults import defaults_of
 from stitchrl.core.errors import number, whole
+
+_DEFAULTS = defaults_of("experiment", "from_log")["recipe"]
 
 
 class Recipe:
@@ -11,7 +14,11 @@ class Recipe:
     """
 
     def __init__(
-        self, restarts: int = 4, steps: int = 7_000_000, far_limit: float = 0.3, least_variation: float = 0.05
+        self,
+        restarts: int = _DEFAULTS["restarts"],
+        steps: int = _DEFAULTS["steps"],
+        far_limit: float = _DEFAULTS["far_limit"],
+        least_variation: float = _DEFAULTS["least_variation"],
     ) -> None:
         self.restarts, self.steps = whole("restarts", restarts, high=1000), whole("steps", steps)
         self.far_limit = number("far_limit", far_limit, 0, 1)

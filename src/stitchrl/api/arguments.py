@@ -1,0 +1,119 @@
+"""Turns the front door's keywords into a recipe's objects, with the defaults of the shipped config."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, vector
+from stitchrl.core.defaults import defaults_of
+from stitchrl.core.errors import ArgumentError, InputError, nearest_hint
+from stitchrl.data import Batch, read_batch
+from stitchrl.data.names import listed
+from stitchrl.data.schema import Schema
+from stitchrl.estimators import MFMC
+from stitchrl.policies import AffinePolicy, MLPPolicy, Policy
+from stitchrl.policies.base import checked_bounds
+from stitchrl.search import Adaptive, Algorithm, Criterion, Neutral, Unconstrained
+from stitchrl.tasks.from_log.cloning import Family
+from stitchrl.tasks.from_log.settings import Given, Settings
+from stitchrl.tasks.recipe import Recipe
+from stitchrl.tasks.searching import Optimiser
+
+_READING_KEYS = list(inspect.signature(read_batch).parameters)[1:]
+_RECIPE_KEYS = list(inspect.signature(Recipe).parameters)
+
+
+def batch_and_recipe(log: Any, keys: dict[str, Any]) -> tuple[Batch, Recipe]:
+    known = _READING_KEYS + _RECIPE_KEYS
+    for key in keys:
+        if key not in known:
+            raise InputError(f"there is no keyword {key!r}.{nearest_hint(key, known)} There are {', '.join(known)}")
+    recipe = Recipe(**{key: value for key, value in keys.items() if key in _RECIPE_KEYS})
+    reading = {key: value for key, value in keys.items() if key in _READING_KEYS}
+    if not isinstance(log, Batch):
+        return read_batch(log, **reading), recipe
+    if reading:
+        raise InputError(f"a Batch has been read already, so {listed(reading)} cannot apply. Give them to read_batch")
+    return log, recipe
+
+
+def optimiser_of(algorithm: Algorithm | None, risk: Criterion | None) -> Optimiser:
+    for name, value, kind, example in (
+        ("algorithm", algorithm, Algorithm, "Adaptive()"),
+        ("risk", risk, Criterion, "CVaR()"),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise ArgumentError(name, f"must be an object such as stitchrl.search.{example}, not {value!r}")
+    return Optimiser(algorithm or Adaptive(**defaults_of("algorithm", "adaptive")), Unconstrained(), risk or Neutral())
+
+
+def is_auto(bounds: Any) -> bool:
+    return isinstance(bounds, str) and bounds == "auto"
+
+
+def from_log_settings(
+    batch: Batch, recipe: Recipe, optimiser: Optimiser, policy: Any, bounds: Any
+) -> tuple[Settings, dict[str, Any]]:
+    """The settings, and the config values that were derived for them."""
+    options = {key: value for key, value in defaults_of("estimator", "auto").items() if value is not None}
+    estimator = MFMC(batch, **options)
+    if is_auto(bounds) and isinstance(policy, Policy) and policy.bounds is not None:
+        bounds = policy.bounds
+    derived = {"policy.bounds": batch.action_range} if is_auto(bounds) else {}
+    bounds = derived.get("policy.bounds", bounds)
+    policies = _adopted(policy, estimator, bounds) if isinstance(policy, Policy) else _families(policy, batch, bounds)
+    return Settings(recipe, estimator, Given(), policies, optimiser), derived
+
+
+def _families(family: Any, batch: Batch, bounds: Any) -> list[Family]:
+    auto = defaults_of("policy", "auto")
+    shared = {"bounds": bounds, "normalize": auto["normalize"]}
+    if family is None:
+        simpler = [partial(AffinePolicy.for_batch, batch, **shared)] * auto["also_affine"]
+        return [*simpler, partial(MLPPolicy.for_batch, batch, **shared, hidden=auto["hidden"])]
+    if not (isinstance(family, type) and issubclass(family, Policy)):
+        raise ArgumentError("policy", f"must be a policy, or a family such as stitchrl.AffinePolicy, not {family!r}")
+    return [partial(family.for_batch, batch, **shared)]
+
+
+def _adopted(policy: Policy, estimator: MFMC, bounds: Any) -> Policy:
+    """A copy with these bounds, and with the log's column names if it has none of its own."""
+    estimator.check_fit(policy)
+    policy.check_columns(estimator.batch)
+    policy = copy.copy(policy)
+    policy.bounds = None if bounds is None else checked_bounds(bounds, policy.action_dim)
+    if policy.schema == Schema.numbered(policy.state_dim, policy.action_dim):
+        policy.schema = estimator.batch.schema or policy.schema
+    return policy
+
+
+def fresh_controllers(controller: Any) -> Callable[[], Callable[..., Any]]:
+    if not callable(getattr(controller, "controller", None)):
+        raise ArgumentError(
+            "controller", "must be a Policy, or an object whose controller() returns a function of the measurements"
+        )
+    return controller.controller
+
+
+def stitchable(controller: Any, estimator: MFMC, bounds: Any) -> Policy | Callable[[], Callable[[Array], Any]]:
+    """The controller as stitching calls it: with a state, and not with measurements by name."""
+    if isinstance(controller, Policy):
+        return _adopted(controller, estimator, controller.bounds if is_auto(bounds) else bounds)
+    batch, fresh = estimator.batch, fresh_controllers(controller)
+    names = (batch.schema or Schema.numbered(batch.state_dim, batch.action_dim)).state
+    low, high = (-np.inf, np.inf) if bounds is None or is_auto(bounds) else checked_bounds(bounds, batch.action_dim)
+
+    def fresh_on_states() -> Callable[[Array], Any]:
+        act = fresh()
+
+        def on_state(state: Array) -> Array:
+            action = act(dict(zip(names, state.tolist(), strict=False)))  # it keeps any lags itself
+            return np.clip(vector("the controller's action", action, batch.action_dim), low, high)
+
+        return on_state
+
+    return fresh_on_states

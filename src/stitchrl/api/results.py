@@ -1,0 +1,84 @@
+"""What `fit` and `evaluate` return."""
+
+import html
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stitchrl.core.errors import InputError
+from stitchrl.core.files import plain
+from stitchrl.data.batch import Account
+from stitchrl.policies import Policy
+from stitchrl.reports.run import run_report
+from stitchrl.reports.text import lines_of, saving_line, verdict_lines
+from stitchrl.results.folder import MANIFEST
+from stitchrl.results.job import REPORT, files_of, store_files
+from stitchrl.tasks.outcome import Outcome
+from stitchrl.tasks.verdict import Score
+
+
+class Result:
+    """A controller and its verdict. It prints as a few lines, and a notebook shows its report.
+
+    verdict: "supported", "doubtful" or "unsupported"; `reasons` says why, objections first.
+    improvement: the share of the logged cost that the policy saves; `improvement_interval` is its 95% interval.
+    account: what was understood of the log.
+    details: the fields of result.json.
+    """
+
+    def __init__(self, outcome: Outcome, account: Account | None) -> None:
+        self._outcome, self.account = outcome, account
+        self.policy: Policy = outcome.policy
+        self.verdict: str = outcome.result["verdict"]
+        self.reasons: list[str] = outcome.result["reasons"]
+        self.improvement: float = outcome.result["improvement"]
+        self.improvement_interval: tuple[float, float] = outcome.result["improvement_interval"]
+        self.details: dict[str, Any] = plain(outcome.result)
+
+    def save(self, folder: str | Path) -> Path:
+        """Write the files that the command line leaves, such as policy.json and report.html."""
+        folder = Path(folder).expanduser()
+        if (folder / MANIFEST).exists():
+            raise InputError(f"{folder} holds a run of the command line, which this would overwrite. Use another")
+        store_files(folder, files_of(self._outcome) | {REPORT: run_report(self._outcome)})
+        return folder
+
+    def __repr__(self) -> str:
+        warnings = [f"warning: {text}" for text in self.details["warnings"] if text not in self.reasons]
+        return "\n".join(lines_of(self.details) + warnings)
+
+    def _repr_html_(self) -> str:
+        # In a frame of its own, so that the page's styles and the notebook's stay apart.
+        page = html.escape(run_report(self._outcome))
+        return f'<iframe srcdoc="{page}" title="stitchrl report" style="width:100%;height:720px;border:0"></iframe>'
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """A controller's estimated `cost` with its 95% `interval`, beside `logged_cost`. The rest is as in `Result`."""
+
+    cost: float
+    interval: tuple[float, float]
+    logged_cost: float
+    improvement: float
+    improvement_interval: tuple[float, float]
+    verdict: str
+    reasons: list[str]
+
+    @classmethod
+    def of(cls, score: Score) -> "Evaluation":
+        return cls(
+            score.cost,
+            score.interval,
+            score.logged_cost,
+            score.improvement,
+            score.improvement_interval,
+            score.verdict.word,
+            score.verdict.reasons,
+        )
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        cost = f"Cost {self.cost:.5g} (95% interval {low:.5g} to {high:.5g}), against {self.logged_cost:.5g} as logged."
+        saving = saving_line(self.improvement, self.improvement_interval)
+        return "\n".join([cost, saving, *verdict_lines(self.verdict, self.reasons)])

@@ -1,0 +1,103 @@
+"""Subcommands that run no job."""
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from stitchrl.core.errors import InputError, whole
+from stitchrl.core.files import write_whole
+from stitchrl.core.text import aligned
+from stitchrl.tracking import store
+
+
+def run_command(arguments: list[str]) -> int:
+    parser = ArgumentParser(prog="stitchrl")
+    tools = parser.add_subparsers(required=True)
+
+    ui = tools.add_parser("ui", description="Start the MLflow UI on 127.0.0.1.")
+    ui.add_argument("--uri", default=store.DEFAULT_URI, help="the tracking store (default: %(default)s)")
+    ui.add_argument("--port", type=int, default=store.UI_PORT)
+    ui.set_defaults(tool=_ui)
+
+    compare = tools.add_parser("compare", description="Build one report for earlier sweeps, from the tracking store.")
+    compare.add_argument("sweeps", nargs="*", help="their names (default: the latest)")
+    compare.add_argument("--last", type=int, default=5, help="how many of the latest (default: %(default)s)")
+    compare.add_argument("--list", action="store_true", help="only list the sweeps")
+    compare.add_argument("--uri", default=store.DEFAULT_URI, help="the tracking store (default: %(default)s)")
+    compare.add_argument("--out", type=Path, default=Path("outputs/compare"), help="(default: %(default)s)")
+    compare.set_defaults(tool=_compare)
+
+    export = tools.add_parser("export", description="Write a saved policy as an ONNX model.")
+    export.add_argument("policy", type=Path, help="a policy.json")
+    export.add_argument("out", type=Path, nargs="?", help="(default: policy.onnx beside it)")
+    export.set_defaults(tool=_export)
+
+    generate = tools.add_parser("generate", description="Write the CSV log of a run of a built-in system.")
+    generate.add_argument("system", choices=["tanks", "cartpole", "pendulum"])
+    generate.add_argument("out", type=Path)
+    generate.add_argument("--rows", type=int, default=20_000, help="(default: %(default)s)")
+    generate.add_argument("--seed", type=int, default=0)
+    generate.set_defaults(tool=_generate)
+
+    flags = parser.parse_args(arguments)
+    flags.tool(flags)
+    return 0
+
+
+def _ui(flags: Namespace) -> None:
+    store.check_store(flags.uri)
+    store.create_database(flags.uri)
+    # One worker and no job runner: a third of the start-up time and a sixth of the memory.
+    light = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    environment = store.ENVIRONMENT | light | os.environ | {"MLFLOW_BACKEND_STORE_URI": flags.uri}
+    print(f"MLflow UI: http://127.0.0.1:{flags.port}/#/experiments?workflowType=machine_learning", flush=True)
+    command = ["-m", "mlflow", "ui", "--host", "127.0.0.1", "--port", str(flags.port), "--workers", "1"]
+    os.execve(sys.executable, [sys.executable, *command], environment)
+
+
+def _compare(flags: Namespace) -> None:
+    from stitchrl.reports.sweep import write_report
+    from stitchrl.results.summary import settings_of, table_of
+    from stitchrl.tracking.archive import Archive
+
+    archive = Archive(flags.uri)
+    if flags.list:
+        print(aligned(archive.listing()))
+        return
+    candidates = [name for name, runs in archive.sweeps.items() if len(runs) > 1] or list(archive.sweeps)
+    names = flags.sweeps or candidates[-whole("--last", flags.last) :]
+    with TemporaryDirectory() as downloads:
+        jobs = archive.jobs(names, Path(downloads))
+        *_, report = write_report(flags.out, f"Sweeps {', '.join(names)}", jobs)
+        print(aligned(table_of(settings_of(jobs))))
+    print(f"Report of {', '.join(names)}: {report.resolve()}")
+
+
+def _export(flags: Namespace) -> None:
+    from stitchrl.policies import export_onnx, load_policy
+
+    out = flags.out or flags.policy.with_suffix(".onnx")
+    if out.suffix != ".onnx":
+        raise InputError(f"the model's name must end in .onnx, unlike {out}")
+    export_onnx(load_policy(flags.policy), out)
+    print(f"Wrote {out}")
+
+
+def _generate(flags: Namespace) -> None:
+    import numpy as np
+
+    from stitchrl.data.systems import CartPole, Pendulum, Tanks
+
+    if flags.out.exists():
+        raise InputError(f"{flags.out} exists. Remove it, or give another name")
+    system = {"tanks": Tanks(), "cartpole": CartPole(), "pendulum": Pendulum()}[flags.system]
+    batch = system.sample(whole("--rows", flags.rows), "run", np.random.default_rng(whole("--seed", flags.seed, 0)))
+    columns = {"time": np.arange(len(batch))}
+    columns |= dict(zip(system.names, [*batch.states.T, *batch.actions.T], strict=True)) | {"cost": batch.costs}
+    if system.episode_steps:
+        columns |= {"terminal": batch.terminals, "timeout": ~batch.continues & ~batch.terminals}
+    rows = (",".join(f"{value:.8g}" for value in row) for row in np.column_stack(list(columns.values())).tolist())
+    write_whole(flags.out, "\n".join([",".join(columns), *rows, ""]))
+    print(f"Wrote {len(batch):,} rows of {', '.join(columns)} to {flags.out}")

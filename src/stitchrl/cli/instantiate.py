@@ -1,0 +1,69 @@
+"""Calls the `_target_` of a config node, and names the key when that fails."""
+
+import inspect
+import pkgutil
+from functools import partial
+from typing import Any
+
+from stitchrl.core.errors import ArgumentError, InputError, nearest_hint
+
+
+def instantiate(key: str, node: Any, **context: Any) -> Any:
+    """Call a node's `_target_` with its other keys, and with those of `context` that it names.
+
+    `hydra.utils.instantiate` would wrap the node in a config again, at a tenth of the cost of a short search.
+    """
+    if isinstance(node, list):
+        return [instantiate(key, item) for item in node]
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    target = locate(key, node)
+    options = {name: instantiate(f"{key}.{name}", value) for name, value in node.items() if not name.startswith("_")}
+    options = {name: context[name] for name in parameters_of(target) if name in context} | options
+    call = partial(target, *instantiate(key, node.get("_args_", [])), **options)
+    if node.get("_partial_"):
+        return call
+    try:
+        return named(key, call)
+    except TypeError as error:
+        if "argument" not in str(error):
+            raise
+        unknown = [name for name in options if f"keyword argument '{name}'" in str(error)]
+        if unknown:
+            raise InputError(
+                f"unknown key '{key}.{unknown[0]}'.{nearest_hint(unknown[0], parameters_of(target))}"
+            ) from None
+        raise InputError(f"{key} does not fit its _target_: {error}") from None
+
+
+def instantiate_as(key: str, kind: type, node: Any, **context: Any) -> Any:
+    built = instantiate(key, node, **context)
+    if not isinstance(built, kind):
+        raise InputError(f"{key}._target_ must give a stitchrl {kind.__name__}, not a {type(built).__name__}")
+    return built
+
+
+def named(key: str, call: partial[Any]) -> Any:
+    try:
+        return call()
+    except ArgumentError as error:
+        raise InputError(f"{key}.{error}") from None
+
+
+def locate(key: str, node: Any) -> Any:
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{key} needs a _target_. Choose one of its options: stitchrl --help lists them")
+    try:
+        return pkgutil.resolve_name(node["_target_"])
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot import {key}._target_ {node['_target_']!r}: {error}. "
+            "Keep its module in the working folder, the --config-dir or PYTHONPATH"
+        ) from None
+
+
+def parameters_of(target: Any) -> list[str]:
+    try:
+        return list(inspect.signature(target).parameters)
+    except (TypeError, ValueError):
+        return []

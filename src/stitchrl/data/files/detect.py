@@ -1,0 +1,70 @@
+"""Tells the format of a file from its content."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from zipfile import ZipFile
+
+from stitchrl.core.errors import InputError
+from stitchrl.data.files import arrays, columnar, episodic
+from stitchrl.data.files.excel import read_workbook
+from stitchrl.data.files.records import JsonLines
+from stitchrl.data.files.stream import TextFile
+from stitchrl.data.files.text import Delimited
+from stitchrl.data.tables.table import Hints, Stacked, Table
+
+SHARDS = (".parquet", ".pq")
+RUNS = (".csv", ".tsv", ".jsonl", ".npz")
+
+
+def open_table(path: Path, hints: Hints, stack: ExitStack) -> Table:
+    """`stack` closes whatever must stay open until the columns are loaded."""
+    if path.is_dir():
+        return _folder(path, hints, stack)
+    with path.open("rb") as file:
+        head = file.read(520)
+    if b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:]):
+        import h5py
+
+        hdf5 = stack.enter_context(h5py.File(path, "r", locking=False))
+        return episodic.read_minari_hdf5(hdf5) or episodic.read_d3rlpy(hdf5) or arrays.read_flat_hdf5(hdf5)
+    if head.startswith(b"PAR1"):
+        return columnar.read_parquet(path)
+    if head.startswith(b"ARROW1"):
+        return columnar.read_arrow(path)
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(path)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
+    if re.match(rb"\x80[\x02-\x05]", head):
+        raise InputError("it is pickled, and stitchrl never unpickles. Save it as NPZ, Parquet or CSV")
+    if head.startswith(b"PK\3\4"):
+        with ZipFile(path) as archive:
+            names = archive.namelist()
+        if "xl/workbook.xml" in names:
+            return read_workbook(path, hints)
+        if any(name.endswith(".npy") for name in names):
+            return arrays.read_npz(path, stack)
+    text = TextFile(path, hints.encoding)
+    return JsonLines(text) if re.search(r'(?m)^[ \t[]*\{\s*"', text.head[:2000]) else Delimited(text, hints)
+
+
+def _folder(path: Path, hints: Hints, stack: ExitStack) -> Table:
+    for folder in (path / "data", path):
+        if (folder / "main_data.hdf5").exists():
+            return open_table(folder / "main_data.hdf5", hints, stack)
+        if (folder / "metadata.json").exists() and (table := episodic.read_minari_arrow(folder)):
+            return table
+    inside = [file.relative_to(path) for file in path.rglob("*") if file.is_file()]
+    files = sorted((f for f in inside if not any(part[0] in "._" for part in f.parts)), key=_natural)
+    if shards := [file for file in files if file.suffix.lower() in SHARDS]:
+        keys = {file: dict(part.split("=", 1) for part in file.parts[:-1] if "=" in part) for file in shards}
+        return Stacked({str(f): columnar.read_parquet(path / f, keys[f]) for f in shards}, separate=False)
+    if runs := [file for file in files if file.suffix.lower() in RUNS and len(file.parts) == 1]:
+        return Stacked({str(file): open_table(path / file, hints, stack) for file in runs}, separate=True)
+    raise InputError("the folder is no Minari data set, and has no Parquet, CSV, JSON Lines or NPZ files. Name a file")
+
+
+def _natural(file: Path) -> list[str]:
+    """part-2 comes before part-10."""
+    return [piece.zfill(20) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", str(file))]

@@ -1,1 +1,0 @@
-"""From a table to transitions: which column plays which role, and which rows follow one another."""

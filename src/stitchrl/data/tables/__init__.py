@@ -1,0 +1,1 @@
+"""The raw `Table` that every format gives, and how its cells become numbers."""

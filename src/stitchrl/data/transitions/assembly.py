@@ -1,0 +1,79 @@
+"""Builds a batch from a log."""
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, same_rows
+from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.data.batch import Batch
+from stitchrl.data.cleaning.log import Log
+from stitchrl.data.expression import Expression
+from stitchrl.data.limits import check_size
+from stitchrl.data.schema import CostFormula, Schema
+from stitchrl.data.transitions.account import account_of, why_empty
+from stitchrl.data.transitions.pairing import pair
+
+
+def batch_of(log: Log, lags: int, most: int | None) -> Batch:
+    state, action = log.terms["state"], log.terms["action"]
+    check_size(log.count, (lags + 1) * (len(state) + len(action)), "the state with its lags and the action")
+    measured = dict.fromkeys(name for term in state for name in term.expression.columns)
+    schema = Schema(list(measured), [term.name for term in state], [term.name for term in action], lags)
+    present, all_actions = log.values("state"), log.values("action")
+    given = joins = None
+    if log.terms["next_state"]:
+        given = log.values("next_state")
+        if given.shape != present.shape:
+            raise ArgumentError("next_state", f"has {given.shape[1]} columns, but state has {present.shape[1]}")
+        joins = same_rows(given[:-1], present[1:])
+    pairing = pair(log.marks, lags, joins)
+    rows = pairing.rows[:most]
+    if not len(rows):
+        raise InputError(why_empty(log, pairing, lags))
+    costs = log.values("cost").take(rows) if log.terms["cost"] else 0.0 - log.values("reward").take(rows)
+    account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
+    log.columns.clear()
+
+    actions = all_actions.take(rows, 0)
+    if (
+        given is None
+        and not lags
+        and len(state) > 1
+        and len(rows) == np.count_nonzero(pairing.has_successor) == log.count - 1
+    ):
+        states, following = present[:-1], present[1:]  # one unbroken run; a lone column may be the caller's own array
+    else:
+        states = schema.full_states(present, all_actions, rows)
+        following = present.take(rows + pairing.has_successor[:most], 0) if given is None else given.take(rows, 0)
+    if given is not None:
+        np.copyto(following, states[:, : len(state)], where=~np.isfinite(following))  # a terminal needs none
+    del present, all_actions, given
+    if lags:
+        following = np.hstack([following, np.hstack([states, actions])[:, schema.carried]])
+    starts = pairing.starts[pairing.starts < len(rows)]
+    return Batch(
+        states,
+        actions,
+        costs,
+        following,
+        log.marks.terminal[rows],
+        starts=states[starts] if len(starts) > 1 else None,
+        schema=schema,
+        formula=formula,
+        account=account,
+    )
+
+
+def _formula(log: Log, schema: Schema, rows: Array) -> CostFormula | None:
+    """The cost in terms of the state and action, if it names either."""
+    expression = (log.terms["cost"] or log.terms["reward"])[0].expression
+    places = [*enumerate(log.terms["state"]), *enumerate(log.terms["action"], len(schema.state_names))]
+    for place, term in sorted(places, key=lambda pair: -len(pair[1].expression.steps)):
+        expression = expression.replace(term.expression, place)
+    others = [name for name in expression.columns if isinstance(name, str)]
+    if len(others) == len(expression.columns):
+        return None
+    extras = np.empty((len(rows), len(others)))
+    for place, name in enumerate(others):
+        expression = expression.replace(Expression.column(name), ~place)
+        extras[:, place] = log.columns[name][rows]
+    return CostFormula(expression if log.terms["cost"] else expression.negated(), extras)

@@ -1,0 +1,87 @@
+"""Replays logged actions on rows that the estimator has not seen, and compares with what happened."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from stitchrl.core.arrays import Array, some
+from stitchrl.core.errors import InputError, whole
+from stitchrl.data import Batch
+
+MOST_WINDOWS = 400
+WORK = 1_000_000  # windows × steps × dimensions², which bounds the time in many dimensions
+REPEATS = 6
+
+
+class Replayer(Protocol):
+    """An estimator that stitches a batch, such as `MFMC`."""
+
+    batch: Batch
+
+    def stitcher(self, horizon: int | None = None) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """Arrays are (windows, steps, columns). The columns are the measured state after a step, then its cost."""
+
+    observed: Array
+    predicted: Array  # the mean of several stitched replays
+    scatter: Array  # their variance
+    unchanged: Array  # the baseline: the window's first state, and the cost just before it
+
+    @property
+    def steps(self) -> int:
+        return self.observed.shape[1]
+
+    @property
+    def rmse(self) -> Array:
+        """For each column, over all steps."""
+        return _rms(self.predicted - self.observed)
+
+    @property
+    def baseline_rmse(self) -> Array:
+        return _rms(self.unchanged - self.observed)
+
+    @property
+    def error(self) -> float:
+        """The mean over the columns that move, as a share of the baseline's: 0 is perfect, and 1 is no skill."""
+        return self._relative(self.rmse)
+
+    @property
+    def unexplained(self) -> float:
+        """The same, less what the log's own disturbances account for."""
+        return self._relative(np.sqrt(np.maximum(self.rmse**2 - self.scatter.mean(axis=(0, 1)), 0)))
+
+    def _relative(self, errors: Array) -> float:
+        ranges = np.ptp(self.observed, axis=(0, 1))
+        moves = (ranges > 0) & (self.baseline_rmse > 1e-9 * ranges)
+        return float(np.minimum(errors[moves] / self.baseline_rmse[moves], 10).mean()) if moves.any() else 0.0
+
+
+def _rms(errors: Array) -> Array:
+    return np.sqrt((errors**2).mean(axis=(0, 1)))
+
+
+def backtest(estimator: Replayer, log: Batch, steps: int = 50) -> Backtest:
+    """Replay windows of `log` on the estimator's batch. They are shorter than `steps` if most of its runs are."""
+    if (log.state_dim, log.action_dim) != (estimator.batch.state_dim, estimator.batch.action_dim):
+        raise InputError(f"the log to replay is a {log}, which does not fit the estimator's {estimator.batch}")
+    left = log.steps_left - log.terminals[np.arange(len(log)) + log.steps_left - 1]  # a terminal has no next state
+    left = left if left.any() else log.steps_left
+    steps = max(1, min(whole("steps", steps), int(np.quantile(left, 0.75)), len(estimator.batch) // 2 - 1))
+    firsts = np.flatnonzero(left >= steps)
+    firsts = some(firsts, min(MOST_WINDOWS, 20 + WORK // (steps * (log.state_dim + log.action_dim) ** 2)))
+    rows, measured = firsts[:, None] + np.arange(steps), log.measured_dim
+    repeats = int(np.clip(len(estimator.batch) // (steps + 1) // 4, 1, REPEATS))
+    actions = log.actions[np.column_stack([rows, rows[:, -1]])]
+    paths = estimator.stitcher(horizon=steps + 1).replay(log.states[firsts], actions, repeats)
+    replays = np.concatenate([paths.points[:, :, 1:, :measured], paths.outputs[:, :, :-1, :1]], axis=-1)
+    observed = np.concatenate([log.next_states[rows, :measured], log.costs[rows, None]], axis=-1)
+    # The windows are those that did not end, so a terminal's penalty in a replay is no miss.
+    np.copyto(replays[..., -1], observed[:, None, :, -1], where=estimator.batch.terminals[paths.rows[..., :-1]])
+    before = np.where(log.continues[firsts - 1], log.costs[firsts - 1], estimator.batch.costs.mean())
+    unchanged = np.column_stack([log.states[firsts, :measured], before])[:, None]
+    scatter = replays.var(axis=1, ddof=1) * (1 + 1 / repeats) if repeats > 1 else np.zeros(observed.shape)
+    return Backtest(observed, replays.mean(axis=1), scatter, np.broadcast_to(unchanged, observed.shape))

@@ -1,0 +1,1 @@
+"""Finds a batch's rows that are nearest to a point."""

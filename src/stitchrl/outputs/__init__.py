@@ -1,1 +1,0 @@
-"""Takes finished results, and writes files, MLflow runs and reports."""

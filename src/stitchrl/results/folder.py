@@ -1,0 +1,64 @@
+"""Claims an output folder, so that a rerun resumes it and nothing else overwrites it."""
+
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from stitchrl.core import VERSION
+from stitchrl.core.errors import InputError
+from stitchrl.core.files import json_text, read_json, write_whole
+from stitchrl.results.job import Job
+
+MANIFEST_VERSION = 1
+MANIFEST = ".stitchrl.json"
+# Config keys that the first release lacked, each with the value that asks for what that release did.
+# A test fails when a shipped option gains a key that is not listed here.
+ADDED_KEYS: dict[str, str] = {}
+
+
+@contextmanager
+def claim(root: Path, jobs: list[Job], inputs: list[str]) -> Iterator[str]:
+    """Hold `root` for these jobs, whose input data has these fingerprints, and give the sweep's name."""
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(root / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"another stitchrl is writing to {root}. Wait for it, or use another folder") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {root}: {error.strerror}. Use another folder") from None
+    with lock:
+        planned = [{"parameters": job.parameters, "data": data} for job, data in zip(jobs, inputs, strict=True)]
+        if (root / MANIFEST).exists():
+            manifest = read_json(root / MANIFEST, "manifest", MANIFEST_VERSION)
+            change = _change(manifest["jobs"], planned)
+        else:
+            change = "it has results of another command" if any(job.finished for job in jobs) else None
+            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+            manifest = {
+                "format_version": MANIFEST_VERSION,
+                "version": VERSION,
+                "sweep": name,
+                "jobs": planned,
+            }
+        if change:
+            raise InputError(f"cannot resume {root}: {change}. Undo that, or use another folder")
+        write_whole(root / MANIFEST, json_text(manifest))
+        yield manifest["sweep"]
+
+
+def _change(before: list[Any], now: list[Any]) -> str | None:
+    if len(before) != len(now):
+        return f"the config changed: it had {len(before)} jobs, and now has {len(now)}"
+    for old, new in zip(before, now, strict=True):
+        for key in old["parameters"] | new["parameters"]:
+            was, becomes = (job["parameters"].get(key, ADDED_KEYS.get(key, "unset")) for job in (old, new))
+            if was != becomes:
+                return f"the config changed: {key} was {was}, and now is {becomes}"
+        if old["data"] != new["data"]:
+            return "the data changed"
+    return None

@@ -1,0 +1,83 @@
+"""Picks one policy from what the restarts put forward."""
+
+from typing import NamedTuple
+
+from stitchrl.core.arrays import Array
+from stitchrl.policies import Policy
+from stitchrl.search import RiskLimit
+from stitchrl.tasks.from_log.restarts import Restart
+from stitchrl.tasks.from_log.scoring import HeldOutSet, Trial
+from stitchrl.tasks.verdict import Check, fault
+
+WAYPOINTS, LIMIT_WAYPOINTS = 8, 12  # of one search; a risk limit needs them closer, to bracket it
+BISECTIONS = 6  # which end within 2% of the distance between two waypoints
+NEAR_TIE = 0.01  # of the spread of the trajectories' costs: too little to be worth a larger family
+
+
+class Candidate(NamedTuple):
+    policy: Policy
+    trial: Trial
+    restart: Restart | None = None  # None for the clone
+
+    @property
+    def cost(self) -> float:
+        return float(self.trial.guarded.mean())
+
+
+class Chooser:
+    def __init__(self, held_out: HeldOutSet, limit: RiskLimit | None, far_limit: float) -> None:
+        self.held_out, self.limit, self.far_limit = held_out, limit, far_limit
+
+    def choose(self, restarts: list[Restart], clone: Candidate, behaviour: Array) -> tuple[Candidate, list[Check]]:
+        """The best policy found, or the clone with the fault that rules the others out."""
+        candidates = [candidate for restart in restarts for candidate in self._candidates(restart)]
+        if best := self._best(candidates):
+            rivals = clone.trial.guarded, behaviour
+            is_better = any(self.held_out.is_likely_less(best.trial.guarded, rival) for rival in rivals)
+            is_safer = self._excess(best) < self._excess(clone)
+            if is_safer or (is_better and best.trial.returns.mean() < behaviour.mean()):
+                return best, []
+        if (far := min(candidates, key=lambda candidate: candidate.cost).trial.far) > self.far_limit:
+            return clone, [fault(f"The policy that looked best leaves the data on {far:.0%} of its steps.")]
+        return clone, [fault("No policy that the search found looks better on held-out rows.")]
+
+    def _tried(self, policy: Policy, restart: Restart | None) -> Candidate:
+        return Candidate(policy, self.held_out.try_out(policy), restart)
+
+    def _excess(self, candidate: Candidate) -> float:
+        return max(0.0, float(self.limit.measure(candidate.trial.returns)) - self.limit.alpha) if self.limit else 0.0
+
+    def _candidates(self, restart: Restart) -> list[Candidate]:
+        """Its answer, and the way to it wherever the answer may go too far."""
+        found = [self._tried(restart.answer, restart)]
+        if self.limit or found[0].trial.far > self.far_limit:
+            waypoints = restart.waypoints(LIMIT_WAYPOINTS if self.limit else WAYPOINTS)
+            found += [self._tried(policy, restart) for policy in waypoints]
+        return found + self._at_the_limit(found)
+
+    def _at_the_limit(self, found: list[Candidate]) -> list[Candidate]:
+        """Between the cheapest policy within the risk limit and a cheaper one just past it."""
+        inside = min((one for one in found if not self._excess(one)), key=lambda one: one.cost, default=None)
+        if inside is None or not (cheaper := [one for one in found if one.cost < inside.cost]):
+            return []
+        outside = min(cheaper, key=self._excess)
+        for _ in range(BISECTIONS):
+            between = inside.policy.with_theta((inside.policy.theta + outside.policy.theta) / 2)
+            middle = self._tried(between, inside.restart)
+            inside, outside = (inside, middle) if self._excess(middle) else (middle, outside)
+        return [inside]
+
+    def _best(self, candidates: list[Candidate]) -> Candidate | None:
+        """Of those that the log covers, the cheapest within the risk limit, or else the safest.
+
+        A smaller family wins what is nearly a tie.
+        """
+        covered = [candidate for candidate in candidates if candidate.trial.far <= self.far_limit]
+        if not (ranked := sorted(covered, key=lambda candidate: (self._excess(candidate), candidate.cost))):
+            return None
+        best, simplest = ranked[0], min(ranked, key=lambda candidate: candidate.policy.theta.size)
+        is_close = all(
+            gaps.mean() <= max(self.held_out.standard_error(gaps), NEAR_TIE * best.trial.returns.std())
+            for gaps in (simplest.trial.guarded - best.trial.guarded, simplest.trial.returns - best.trial.returns)
+        )
+        return simplest if is_close and self._excess(simplest) <= self._excess(best) else best

@@ -1,0 +1,81 @@
+"""Gives a policy its verdict on the held-out rows, and gathers the figures behind it."""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+from stitchrl.core.arrays import Array, evenly, some
+from stitchrl.data import Batch
+from stitchrl.estimators import Backtest
+from stitchrl.search import Neutral, RiskLimit
+from stitchrl.tasks.from_log.checks import check_coverage, check_gain, restlessness
+from stitchrl.tasks.from_log.choosing import Candidate
+from stitchrl.tasks.from_log.scoring import Trial
+from stitchrl.tasks.from_log.survey import Survey
+from stitchrl.tasks.outcome import Outcome, outcome_of
+from stitchrl.tasks.searching import unsearched
+from stitchrl.tasks.verdict import Check, Score, doubt, verdict_of
+
+DRAWN_ROWS, DRAWN_TRAJECTORIES = 1_500, 6  # as many as a chart can show apart
+
+
+class Evidence(NamedTuple):
+    """What the report draws."""
+
+    logged: Array  # (m, dim): some of the log's (x, u)
+    stitched: Array  # (p, T, dim): some of the policy's trajectories
+    backtest: Backtest
+
+
+def check_policy(survey: Survey, trial: Trial, on_search_rows: Array, far_limit: float) -> list[Check]:
+    """`on_search_rows` holds its costs from the same starts on the other part of the log."""
+    gains = survey.baseline.behaviour - trial.returns
+    disagreement = abs(float(on_search_rows.mean() - trial.returns.mean()))
+    gain = check_gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement)
+    return [gain, check_coverage(trial.far, far_limit)]
+
+
+def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
+    is_met = limit is None or limit.allows(limit.measure(trial.returns))
+    return [] if is_met else [doubt("The risk limit is not met on held-out rows.")]
+
+
+def score_of(survey: Survey, trial: Trial, checks: list[Check]) -> Score:
+    behaviour, held_out = survey.baseline.behaviour, survey.held_out
+    cost, reach = float(trial.returns.mean()), held_out.half_width(trial.returns)
+    improvement = held_out.improvement(trial.returns, behaviour)
+    return Score(cost, (cost - reach, cost + reach), float(behaviour.mean()), *improvement, verdict_of(checks))
+
+
+def report(batch: Batch, survey: Survey, best: Candidate, score: Score, limit: RiskLimit | None, seed: int) -> Outcome:
+    (policy, trial, restart), held_out, behaviour = best, survey.held_out, survey.baseline.behaviour
+    estimator = copy.copy(held_out.estimator)
+    estimator.trajectories, estimator.x0 = held_out.count, held_out.starts
+    searched = restart.found if restart else unsearched(policy.theta, trial.returns, limit or Neutral())
+    found = replace(searched, theta=policy.theta, returns=trial.returns, limit=limit)
+    outcome = outcome_of(batch, estimator, policy, found, seed)
+    outcome.add_settings(
+        {"policy.family": policy.family, "search.trajectories": survey.search_set.count}
+        | {f"algorithm.{name}": value for name, value in (restart.settings if restart else {}).items()}
+    )
+    outcome.add_verdict(score.verdict, score.improvement, score.improvement_interval)
+    outcome.result["warnings"] += restlessness(batch, trial.points)
+    outcome.result["standard_error"] = held_out.standard_error(trial.returns)
+    outcome.result["checks"] = {
+        "cost_ci95": held_out.half_width(trial.returns),
+        "behaviour_cost": behaviour.mean(),
+        "behaviour_ci95": held_out.half_width(behaviour),
+        "gain": (behaviour - trial.returns).mean(),
+        "gain_ci95": held_out.half_width(behaviour - trial.returns),
+        "clone_cost": survey.baseline.clone.trial.returns.mean(),
+        "far_share": trial.far,
+        "action_variation": survey.variation,
+        "backtest_steps": survey.backtest.steps,
+        "backtest_error": survey.backtest.error,
+        "backtest_rmse": survey.backtest.rmse,
+        "backtest_baseline_rmse": survey.backtest.baseline_rmse,
+        "held_out_transitions": len(estimator.batch),
+    }
+    logged = batch.points(evenly(min(len(batch), DRAWN_ROWS), len(batch)))
+    outcome.evidence = Evidence(logged, some(trial.points, DRAWN_TRAJECTORIES), survey.backtest)
+    return outcome

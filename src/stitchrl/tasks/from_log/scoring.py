@@ -1,0 +1,143 @@
+"""Scores policies on one part of a log: the search set for the search, and the held-out set to judge it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from stitchrl.core.arrays import Array, some
+from stitchrl.data import Batch
+from stitchrl.estimators import MFMC
+from stitchrl.estimators.base import Objective, require_finite
+from stitchrl.estimators.diagnostics.support import Coverage
+from stitchrl.estimators.stitching.kernel import Paths
+from stitchrl.policies import LinearPolicy, Policy
+from stitchrl.policies.runtime import program_of
+from stitchrl.search import RiskLimit
+from stitchrl.tasks.from_log.framing import USED_SHARE, Parts
+
+MARGIN = 0.1  # of the logged range, by which a stitched state may leave it before it is charged
+GROUP = 8  # trajectories that share no row, where varied starts already tell them apart
+LARGEST_GROUP = 1_000  # where only their rows can: one start, or a risk to measure
+SPARING_SHARE = 12  # a group uses one row in this many if it can, since far rows have other disturbances
+PROBE_STEPS = 200  # of one point's trajectories: the search averages over its iterations, so a few serve
+LIMIT_STEPS = 1_500  # the same under a risk limit, since a risk is noisier than a mean
+JUDGED_STEPS = 40_000  # for one policy on held-out rows, which takes a few hundredths of a second
+OVERLAP = 2  # trajectories count as independent if each shares at most half its rows with the next
+
+
+class Trial(NamedTuple):
+    returns: Array
+    guarded: Array  # the same, plus a penalty for each step that left the logged range
+    far: float  # the share of its steps that the log does not cover
+    points: Array
+
+
+class _Rows:
+    """Some rows, and start states. Rows are used up only within a `group` of trajectories."""
+
+    def __init__(self, estimator: MFMC, starts: Array, group: int, needed: int, is_rough: bool) -> None:
+        self.estimator, self.starts, batch = estimator, starts, estimator.batch
+        fitting = len(batch) // estimator.horizon
+        affordable = max(fitting // SPARING_SHARE, min(math.ceil(needed / len(starts)), fitting // USED_SHARE))
+        self.group = max(1, min(group, affordable))
+        self.stitcher = estimator.stitcher(margin=MARGIN, is_rough=is_rough)
+        # Beyond the data anything could happen, so assume as bad a step as the log knows, short of a terminal.
+        usual = batch.costs if batch.terminals.all() else batch.costs[~batch.terminals]
+        usual_range = np.ptp(np.quantile(usual, [0.01, 0.99]))
+        self.penalty = float(usual_range or np.abs(usual).max() or np.abs(batch.costs).max())
+
+    def room(self, wanted: int) -> int:
+        """Two groups from the same starts would be the same trajectories."""
+        return min(wanted, self.group * len(self.starts))
+
+    def follow(self, policy: Policy, starts: Array, group: int) -> Paths:
+        return self.stitcher.follow(program_of(policy), policy.theta[None], starts[None], group)
+
+
+class SearchSet(_Rows):
+    """`count` trajectories score each point."""
+
+    def __init__(self, estimator: MFMC, starts: Array, group: int, needed: int, wanted: int) -> None:
+        # In many dimensions the very nearest row costs a scan, and once corrected is no better than a near one.
+        super().__init__(estimator, starts, group, needed, is_rough=estimator.stitching == "linear")
+        self.count = max(2, self.room(wanted))
+
+    def objective(self, policy: Policy, seed: int, is_paired: bool) -> Objective:
+        """Each iteration draws new starts. Both probes of a pair share theirs; otherwise all points do."""
+        program = program_of(policy)
+
+        def score(thetas: Array, iteration: int) -> Array:
+            owner = (np.arange(len(thetas)) + 1) // 2 if is_paired and len(thetas) % 2 else np.zeros(1, int)
+            rng = np.random.default_rng([seed, iteration])
+            chosen = rng.integers(len(self.starts), size=(owner[-1] + 1, self.count))
+            paths = self.stitcher.follow(program, thetas, self.starts[chosen[owner]], self.group)
+            return paths.returns + self.penalty * paths.strayed
+
+        return score
+
+
+class HeldOutSet(_Rows):
+    """Rows and starts that no search has used."""
+
+    def __init__(self, estimator: MFMC, starts: Array, group: int, needed: int, wanted: int, searched: MFMC) -> None:
+        super().__init__(estimator, starts, group, needed, is_rough=False)
+        self.coverage = Coverage(searched.batch, estimator.batch, searched.is_smooth)
+        count = self.room(wanted)
+        # Repeats of a start stand side by side, so that they fall in one group and take different rows.
+        repeats = min(self.group, max(1, count // len(starts)))
+        self.starts = np.repeat(some(starts, count), repeats, axis=0)
+        self.count = len(self.starts)
+        self._independent = max(2.0, min(self.count, OVERLAP * len(estimator.batch) / estimator.horizon))
+
+    def try_out(self, policy: Policy) -> Trial:
+        return self._trial(self.follow(policy, self.starts, self.group))
+
+    def try_controller(self, fresh: Callable[[], Callable[[Array], Any]]) -> Trial:
+        return self._trial(self.stitcher.follow_controllers(fresh, self.starts, self.group))
+
+    def _trial(self, paths: Paths) -> Trial:
+        returns, points = require_finite(paths.returns[0]), paths.points[0]
+        return Trial(returns, returns + self.penalty * paths.strayed[0], self.coverage.far_share(points), points)
+
+    def behaviour(self, log: Batch) -> Array:
+        """The cost of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""
+        own, weights = self.estimator, np.arange(log.state_dim + log.action_dim) < log.state_dim
+        blind = MFMC(log, own.x0, own.gamma, own.horizon, 1, scale="std", weights=weights)
+        group = 1 if len(np.unique(self.starts, axis=0)) == self.count else self.group
+        idle = LinearPolicy(np.zeros((log.action_dim, log.state_dim)))
+        return blind.stitcher().follow(program_of(idle), idle.theta[None], self.starts[None], group).returns[0]
+
+    def standard_error(self, values: Array) -> float:
+        return float(values.std(ddof=1)) / math.sqrt(self._independent) if len(values) > 1 else math.inf
+
+    def half_width(self, values: Array) -> float:
+        """Of the 95% interval of the mean."""
+        return float(stdtrit(self._independent - 1, 0.975)) * self.standard_error(values)
+
+    def is_likely_less(self, values: Array, others: Array) -> bool:
+        return bool((others - values).mean() > self.standard_error(others - values))
+
+    def improvement(self, returns: Array, behaviour: Array) -> tuple[float, tuple[float, float]]:
+        """The share of the logged cost that is saved, and its 95% interval. NaN if the log cost nothing."""
+        gains, logged = behaviour - returns, abs(float(behaviour.mean())) or math.nan
+        share = float(gains.mean()) / logged
+        # The delta method: the logged cost is itself an estimate, from the same starts.
+        reach = self.half_width(gains - share * np.sign(behaviour.mean()) * behaviour) / logged
+        return share, (share - reach, share + reach)
+
+
+def scoring_sets(
+    estimator: MFMC, parts: Parts, limit: RiskLimit | None, trajectories: int | None
+) -> tuple[SearchSet, HeldOutSet]:
+    """`trajectories` is the user's number for each point of a search."""
+    horizon, is_varied = estimator.horizon, len(np.unique(parts.held_out_starts, axis=0)) >= GROUP
+    group = GROUP if is_varied and not limit else LARGEST_GROUP
+    needed = limit.least_trajectories if limit else GROUP
+    probed = max(needed, LIMIT_STEPS // horizon) if limit else max(2, PROBE_STEPS // horizon)
+    judged = max(JUDGED_STEPS // horizon, limit.wanted_trajectories if limit else 0)
+    search_set = SearchSet(estimator, parts.search_starts, group, needed, probed)
+    search_set.count = trajectories or search_set.count
+    return search_set, HeldOutSet(estimator.on(parts.held_out), parts.held_out_starts, group, needed, judged, estimator)

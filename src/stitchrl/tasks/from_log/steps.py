@@ -1,0 +1,84 @@
+"""The recipe, step by step: `from_log` finds a policy, and `score_controller` judges a given one."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.random import Generator
+
+from stitchrl.core.arrays import Array
+from stitchrl.policies import Policy
+from stitchrl.search import RiskLimit
+from stitchrl.tasks.from_log.choosing import Chooser
+from stitchrl.tasks.from_log.cloning import starting_policy
+from stitchrl.tasks.from_log.judging import check_policy, check_risk, report, score_of
+from stitchrl.tasks.from_log.restarts import Restart, search_policies
+from stitchrl.tasks.from_log.settings import Settings
+from stitchrl.tasks.from_log.survey import Survey, survey_log
+from stitchrl.tasks.outcome import Outcome
+from stitchrl.tasks.searching import SEARCH_STREAM, Runner, stream
+from stitchrl.tasks.verdict import Score, fault, has_fault
+
+
+def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
+    rngs, far_limit = stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts), settings.recipe.far_limit
+    is_cloned = not isinstance(settings.policies, Policy)
+    with runner.progress.phase("Checking the log"):
+        survey = survey_log(settings, seed, rngs)
+    best, checks, limit = survey.baseline.clone, survey.checks, _calibrated_limit(settings, survey)
+
+    if not has_fault(checks):
+        with runner.progress.phase("Searching"):
+            restarts = _search(settings, survey, limit, rngs, runner)
+        with runner.progress.phase("Choosing"):
+            best, faults = Chooser(survey.held_out, limit, far_limit).choose(restarts, best, survey.baseline.behaviour)
+        checks = checks + faults
+
+    if has_fault(checks):
+        kept = "a clone of the logged behaviour" if is_cloned else "the one that you started from"
+        checks = [*checks, fault(f"The log cannot support an improvement, so the policy is {kept}.")]
+    else:
+        elsewhere = survey.search_set.follow(best.policy, survey.held_out.starts, survey.held_out.group)
+        checks = check_policy(survey, best.trial, elsewhere.returns[0], far_limit) + checks
+    score = score_of(survey, best.trial, check_risk(best.trial, limit) + checks)
+    outcome = report(settings.estimator.batch, survey, best, score, limit, seed)
+    outcome.result["is_clone"] = is_cloned and best.restart is None
+    return outcome
+
+
+def score_controller(
+    settings: Settings, controller: Policy | Callable[[], Callable[[Array], Any]], seed: int, runner: Runner
+) -> Score:
+    """On the rows that `from_log` holds out for this seed. Any but a `Policy` makes fresh functions of the state."""
+    with runner.progress.phase("Checking the log"):
+        survey = survey_log(settings, seed, stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts))
+    search_set, held_out = survey.search_set, survey.held_out
+    with runner.progress.phase("Scoring"):
+        if isinstance(controller, Policy):
+            trial = held_out.try_out(controller)
+            elsewhere = search_set.follow(controller, held_out.starts, held_out.group)
+        else:
+            trial = held_out.try_controller(controller)
+            elsewhere = search_set.stitcher.follow_controllers(controller, held_out.starts, held_out.group)
+    checks = check_policy(survey, trial, elsewhere.returns[0], settings.recipe.far_limit)
+    if trial.returns.mean() >= survey.baseline.behaviour.mean():
+        checks[0] = fault(checks[0].reason)
+    return score_of(survey, trial, check_risk(trial, _calibrated_limit(settings, survey)) + checks + survey.checks)
+
+
+def _calibrated_limit(settings: Settings, survey: Survey) -> RiskLimit | None:
+    limit = settings.optimiser.limit
+    return limit and limit.calibrated(survey.baseline.clone.trial.returns)
+
+
+def _search(
+    settings: Settings, survey: Survey, limit: RiskLimit | None, rngs: list[Generator], runner: Runner
+) -> list[Restart]:
+    clones, rows = survey.baseline.clones, survey.search_set.estimator.batch
+
+    def start_of(number: int) -> Policy:
+        return (
+            clones[number] if number < len(clones) else starting_policy(settings.policies, number, rows, rngs[number])
+        )
+
+    optimiser = settings.optimiser._replace(criterion=limit or settings.optimiser.criterion)
+    return search_policies(survey.search_set, start_of, optimiser, settings.recipe.steps, rngs, runner)

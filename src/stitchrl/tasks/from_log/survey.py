@@ -1,0 +1,47 @@
+"""What a log offers before any policy is searched or scored: rows to score on, a baseline, and its own checks."""
+
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from stitchrl.core.arrays import Array
+from stitchrl.estimators import Backtest, backtest
+from stitchrl.estimators.mfmc import CHOICE_STEPS
+from stitchrl.policies import Policy
+from stitchrl.tasks.from_log.checks import check_log, check_size, variation_of
+from stitchrl.tasks.from_log.choosing import Candidate
+from stitchrl.tasks.from_log.cloning import clone_behaviour, truest
+from stitchrl.tasks.from_log.framing import choose_estimator, split
+from stitchrl.tasks.from_log.scoring import HeldOutSet, SearchSet, scoring_sets
+from stitchrl.tasks.from_log.settings import Settings
+from stitchrl.tasks.verdict import Check, has_fault
+
+
+class Baseline(NamedTuple):
+    behaviour: Array  # the logged behaviour's cost from each held-out start
+    clone: Candidate  # the truest of `clones`
+    clones: list[Policy]
+
+
+class Survey(NamedTuple):
+    search_set: SearchSet
+    held_out: HeldOutSet
+    baseline: Baseline
+    checks: list[Check]
+    variation: Array
+    backtest: Backtest
+
+
+def survey_log(settings: Settings, seed: int, rngs: list[Generator]) -> Survey:
+    batch, given = settings.estimator.batch, settings.given
+    parts = split(batch, seed, given.x0)
+    checks = check_size(batch)
+    estimator = choose_estimator(settings.estimator, given, parts, is_hopeless=has_fault(checks))
+    search_set, held_out = scoring_sets(estimator, parts, settings.optimiser.limit, given.trajectories)
+    clones = clone_behaviour(settings.policies, parts.search, rngs)
+    clone = truest(clones, parts.held_out)
+    baseline = Baseline(held_out.behaviour(batch), Candidate(clone, held_out.try_out(clone)), clones)
+    variation = variation_of(batch, clone, parts.held_out)
+    test = backtest(estimator, parts.held_out, min(CHOICE_STEPS, estimator.horizon))
+    checks += check_log(batch, variation, settings.recipe.least_variation, test)
+    return Survey(search_set, held_out, baseline, checks, variation, test)

@@ -1,0 +1,1 @@
+"""Writes finished jobs to MLflow, and reads them back."""

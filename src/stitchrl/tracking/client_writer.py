@@ -1,0 +1,62 @@
+"""Writes runs through MLflow's client, to any store."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from stitchrl.tracking import store
+from stitchrl.tracking.run_record import RunRecord
+
+BATCH = 1_000
+
+
+class ClientWriter:
+    """Every request goes through `call`, which times it. A run that is cut short by `stopped` ends as KILLED."""
+
+    def __init__(
+        self, uri: str, experiment: str, sweep: str, call: Callable[..., Any], stopped: threading.Event
+    ) -> None:
+        store.create_database(uri)
+        self._entities = store.load_mlflow().entities
+        self._call, self._stopped, self._client = call, stopped, call(store.connect, uri)
+        self.experiment_id = self._find_experiment(uri, experiment)
+        earlier = call(store.runs_tagged, self._client, [self.experiment_id], "sweep", sweep)
+        self._earlier = {run.data.tags.get("job"): run.info for run in earlier}
+
+    def _find_experiment(self, uri: str, name: str) -> str:
+        client, database = self._client, store.database_path(uri)
+        found = self._call(client.get_experiment_by_name, name)
+        if found is None:
+            artifacts = database and (database.parent / "mlartifacts").as_uri()
+            try:
+                return self._call(client.create_experiment, name, artifacts)
+            except Exception:  # another sweep may have created it just now
+                if (found := self._call(client.get_experiment_by_name, name)) is None:
+                    raise
+        if found.lifecycle_stage != "active":
+            self._call(client.restore_experiment, found.experiment_id)
+        return found.experiment_id
+
+    def write(self, record: RunRecord) -> None:
+        """A run that an earlier attempt left is completed, not doubled."""
+        client, entities, earlier = self._client, self._entities, self._earlier.get(record.tags["job"])
+        if earlier and earlier.status == record.status and record.tags["kind"] == "job":
+            return
+        if earlier:
+            run, tags = earlier.run_id, ({"error": ""} if earlier.status == "FAILED" else {}) | record.tags
+            self._call(client.log_batch, run, tags=[entities.RunTag(*tag) for tag in tags.items()])
+        else:
+            run = self._call(client.create_run, self.experiment_id, tags=record.tags, run_name=record.name).info.run_id
+        metrics, ending = [entities.Metric(*point) for point in record.points], "KILLED"
+        calls = [partial(client.log_batch, run, params=[entities.Param(*pair) for pair in record.parameters.items()])]
+        calls += [partial(client.log_batch, run, metrics[i : i + BATCH]) for i in range(0, len(metrics), BATCH)]
+        calls += [partial(client.log_artifact, run, str(path)) for path in record.files]
+        try:
+            for call in calls:
+                if self._stopped.is_set():
+                    return
+                self._call(call)
+            ending = record.status
+        finally:
+            self._call(client.set_terminated, run, ending)

@@ -1,0 +1,68 @@
+"""Adds new runs to MLflow's SQLite tables, one transaction each.
+
+Importing MLflow and logging through it take twice as long as the paper's whole sweep. This path serves only
+schemas on which a test finds its rows equal to the client's; anything else goes through the client.
+"""
+
+import shutil
+import sqlite3
+import time
+import uuid
+from contextlib import closing
+from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from stitchrl.tracking.run_record import RunRecord
+from stitchrl.tracking.store import database_path
+
+KNOWN_SCHEMAS = {"f4a9b2c7d1e6"}  # MLflow 3.18
+LOCK_PATIENCE = 9.0  # seconds
+
+
+class DirectWriter:
+    def __init__(self, database: Path, experiment_id: int, artifacts: str) -> None:
+        self._database, self.experiment_id, self._artifacts = database, str(experiment_id), artifacts
+
+    @classmethod
+    def if_possible(cls, uri: str, experiment: str, sweep: str) -> "DirectWriter | None":
+        """None unless the experiment is there, keeps its files locally, and has no run of this sweep yet."""
+        if "?" in uri or (path := database_path(uri)) is None or not (path.exists() and path.stat().st_size):
+            return None
+        with closing(sqlite3.connect(path, timeout=LOCK_PATIENCE)) as database:
+            if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
+                return None
+            if not any(row[0] in KNOWN_SCHEMAS for row in database.execute("SELECT version_num FROM alembic_version")):
+                return None
+            query = "SELECT experiment_id, artifact_location FROM experiments"
+            query += " WHERE name = ? AND lifecycle_stage = 'active' AND workspace = 'default'"
+            found = database.execute(query, [experiment]).fetchone()
+            is_begun = database.execute("SELECT 1 FROM tags WHERE key = 'sweep' AND value = ?", [sweep]).fetchone()
+        return cls(path, *found) if found and found[1].startswith("file:") and not is_begun else None
+
+    def write(self, record: RunRecord) -> None:
+        run, now = uuid.uuid4().hex, int(time.time() * 1000)
+        location = f"{self._artifacts}/{run}/artifacts"
+        folder = Path(url2pathname(urlsplit(location).path))
+        folder.mkdir(parents=True)
+        for file in record.files:
+            shutil.copyfile(file, folder / file.name)
+        own = {"run_uuid": run, "name": record.name, "status": record.status, "start_time": now, "end_time": now}
+        own |= {"experiment_id": self.experiment_id, "artifact_uri": location, "lifecycle_stage": "active"}
+        own |= {"source_type": "UNKNOWN", "user_id": "unknown"}
+        own |= dict.fromkeys(("source_name", "entry_point_name", "source_version"), "")
+        latest = {point.key: point for point in record.points}.values()
+        tags, point_columns = (
+            record.tags | {"mlflow.runName": record.name},
+            "key, value, timestamp, step, is_nan, run_uuid",
+        )
+        tables: dict[str, list[tuple[object, ...]]] = {
+            f"runs ({', '.join(own)})": [tuple(own.values())],
+            "tags (key, value, run_uuid)": [(*tag, run) for tag in tags.items()],
+            "params (key, value, run_uuid)": [(*parameter, run) for parameter in record.parameters.items()],
+            f"metrics ({point_columns})": [(*point, 0, run) for point in record.points],
+            f"latest_metrics ({point_columns})": [(*point, 0, run) for point in latest],
+        }
+        with closing(sqlite3.connect(self._database, timeout=LOCK_PATIENCE)) as database, database:
+            for table, rows in tables.items():
+                database.executemany(f"INSERT INTO {table} VALUES (?{', ?' * table.count(',')})", rows)

@@ -1,0 +1,96 @@
+"""What one MLflow run holds."""
+
+import json
+import math
+import subprocess
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+from stitchrl.core import VERSION
+from stitchrl.results.job import LOG, RESULT, Job, thinned
+from stitchrl.tracking.store import legal_key
+
+TRACKING_VERSION = 1
+MOST_POINTS = 5_000  # in all the thinned θ curves of a run
+FINAL_METRICS = ("cost", "variance", "standard_error", "true_cost", "true_cost_truncated", "true_variance")
+
+
+class Point(NamedTuple):
+    key: str
+    value: float
+    timestamp: int
+    step: int
+
+
+class RunRecord(NamedTuple):
+    name: str
+    status: str
+    tags: dict[str, str]  # `job` tells it from the sweep's other runs
+    parameters: dict[str, str]
+    points: list[Point]  # each key's in order of step
+    files: list[Path]
+
+
+def summary_record(sweep: str, files: list[Path]) -> RunRecord:
+    return RunRecord("summary", "FINISHED", _tags(sweep, "summary", {"kind": "summary"}), {}, [], files)
+
+
+def job_record(sweep: str, job: Job, points: int | None) -> RunRecord:
+    tags = {"kind": "job", "overrides": json.dumps(job.overrides), "folder": str(job.folder)}
+    if job.error:
+        status, parameters, curves = "FAILED", job.parameters, []
+        tags["error"], files = job.error, [job.folder / LOG]
+    else:
+        status, result, curves = "FINISHED", job.result, _points(job, points)
+        tags |= {key: result[key] for key in ("fingerprint", "verdict") if result[key]}
+        parameters = {f"used.{key}": str(value) for key, value in result["settings"].items()} | job.parameters
+        files = [*job.folder.glob("[!.]*"), job.folder / ".hydra" / "config.yaml"]
+    parameters = {legal_key(key): value[:6000] for key, value in parameters.items()}
+    files = [path for path in files if path.is_file()]
+    return RunRecord(job.name[:200], status, _tags(sweep, str(job.number), tags), parameters, curves, files)
+
+
+def _tags(sweep: str, job: str, own: dict[str, str]) -> dict[str, str]:
+    tags = {"sweep": sweep, "job": job, "format_version": str(TRACKING_VERSION)} | _code_version() | own
+    return {key: value[:5000] for key, value in tags.items()}
+
+
+def _points(job: Job, points: int | None) -> list[Point]:
+    history = job.history()
+    steps = history.pop("iteration").astype(int)
+    most = points and max(2, min(points, MOST_POINTS // len(job.result["theta"])))
+    # The UI orders its charts by name, and these should follow the θ curves.
+    found = [(f"value/{key}", job.result.get(key), int(steps[-1])) for key in FINAL_METRICS]
+    for key, curve in history.items():
+        rows = thinned(len(steps), most if key.startswith("theta/") else points)
+        found += zip([key] * len(rows), curve[rows].tolist(), steps[rows].tolist(), strict=True)
+    # The file's time, so that a second upload of a half-written run repeats points instead of adding any.
+    stamp = int((job.folder / RESULT).stat().st_mtime * 1000)
+    return [Point(key, value, stamp, step) for key, value, step in found if value is not None and math.isfinite(value)]
+
+
+@cache
+def _code_version() -> dict[str, str]:
+    tags = {"version": VERSION, "mlflow.source.name": "stitchrl"}
+    checkout = Path(__file__).parents[3]
+    try:
+        if (checkout / ".git").exists():
+            command = [
+                "git",
+                "-C",
+                str(checkout),
+                "describe",
+                "--always",
+                "--dirty",
+                "--abbrev=40",
+                "--exclude=*",
+            ]
+            commit = subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+        else:
+            origin = json.loads(metadata.distribution("stitchrl").read_text("direct_url.json") or "{}")
+            commit = origin.get("vcs_info", {}).get("commit_id")
+    except (OSError, metadata.PackageNotFoundError):
+        commit = None
+    return tags | ({"mlflow.source.git.commit": commit} if commit else {})
