@@ -4,6 +4,8 @@ _target_: stitchrl.read_batch
 path: null
 state: null
 action: null
+setpoint: null # a column or a number for each state: the log is one of control loops
+disturbance: null # measured columns that the action cannot affect
 next_state: null # without it, consecutive rows are paired
 cost: null
 reward: null

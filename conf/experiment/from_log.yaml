@@ -13,6 +13,8 @@ recipe:
   steps: 7000000 # the most stitching steps of a restart
   far_limit: 0.3 # the largest share of a policy's steps off the data
   least_variation: 0.05 # of the action at a given state, as a share of its spread
+  move_penalty: null # with a set point: the weight of the action's squared moves in the cost
+  max_sensitivity: 2.0 # with a set point: the most that the peak sensitivity Ms may be
 
 estimator:
   scale: std

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from stitchrl.core.errors import InputError
     from stitchrl.data import Batch, read_batch
     from stitchrl.estimators import MFMC, Estimate, MonteCarlo
-    from stitchrl.policies import AffinePolicy, LinearPolicy, MLPPolicy, Policy, RBFPolicy, load_policy
+    from stitchrl.policies import AffinePolicy, LinearPolicy, MLPPolicy, PIDPolicy, Policy, RBFPolicy, load_policy
 
 __version__ = VERSION
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "LinearPolicy",
     "MLPPolicy",
     "MonteCarlo",
+    "PIDPolicy",
     "Policy",
     "RBFPolicy",
     "Result",

@@ -13,7 +13,7 @@ SHORT = "algorithm.iterations=5"
 OPTIONS = [
     f"{path.parent.name}={path.stem}"
     for path in sorted((ROOT / "conf").glob("*/*.yaml"))
-    if path.parent.name != "experiment" and path.stem != "file"
+    if path.parent.name != "experiment" and path.stem not in ("file", "pid", "counterfactual")
 ]
 
 

@@ -2,25 +2,24 @@
 
 import copy
 import inspect
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from stitchrl.core.arrays import Array, vector
 from stitchrl.core.defaults import defaults_of
 from stitchrl.core.errors import ArgumentError, InputError, nearest_hint
 from stitchrl.data import Batch, read_batch
 from stitchrl.data.names import listed
 from stitchrl.data.schema import Schema
-from stitchrl.estimators import MFMC
-from stitchrl.policies import AffinePolicy, MLPPolicy, Policy
+from stitchrl.estimators import MFMC, Counterfactual
+from stitchrl.policies import AffinePolicy, MLPPolicy, PIDPolicy, Policy
 from stitchrl.policies.base import checked_bounds
 from stitchrl.search import Adaptive, Algorithm, Criterion, Neutral, Unconstrained
 from stitchrl.tasks.from_log.cloning import Family
 from stitchrl.tasks.from_log.settings import Given, Settings
 from stitchrl.tasks.recipe import Recipe
+from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.searching import Optimiser
 
 _READING_KEYS = list(inspect.signature(read_batch).parameters)[1:]
@@ -59,13 +58,11 @@ def from_log_settings(
     batch: Batch, recipe: Recipe, optimiser: Optimiser, policy: Any, bounds: Any
 ) -> tuple[Settings, dict[str, Any]]:
     """The settings, and the config values that were derived for them."""
+    recipe.refuse_loop_keys()
     options = {key: value for key, value in defaults_of("estimator", "auto").items() if value is not None}
     estimator = MFMC(batch, **options)
-    if is_auto(bounds) and isinstance(policy, Policy) and policy.bounds is not None:
-        bounds = policy.bounds
-    derived = {"policy.bounds": batch.action_range} if is_auto(bounds) else {}
-    bounds = derived.get("policy.bounds", bounds)
-    policies = _adopted(policy, estimator, bounds) if isinstance(policy, Policy) else _families(policy, batch, bounds)
+    bounds, derived = _bounds_for(batch, policy, bounds)
+    policies = adopted(policy, estimator, bounds) if isinstance(policy, Policy) else _families(policy, batch, bounds)
     return Settings(recipe, estimator, Given(), policies, optimiser), derived
 
 
@@ -80,7 +77,7 @@ def _families(family: Any, batch: Batch, bounds: Any) -> list[Family]:
     return [partial(family.for_batch, batch, **shared)]
 
 
-def _adopted(policy: Policy, estimator: MFMC, bounds: Any) -> Policy:
+def adopted(policy: Policy, estimator: MFMC, bounds: Any) -> Policy:
     """A copy with these bounds, and with the log's column names if it has none of its own."""
     estimator.check_fit(policy)
     policy.check_columns(estimator.batch)
@@ -91,29 +88,25 @@ def _adopted(policy: Policy, estimator: MFMC, bounds: Any) -> Policy:
     return policy
 
 
-def fresh_controllers(controller: Any) -> Callable[[], Callable[..., Any]]:
-    if not callable(getattr(controller, "controller", None)):
-        raise ArgumentError(
-            "controller", "must be a Policy, or an object whose controller() returns a function of the measurements"
-        )
-    return controller.controller
+def loop_settings(
+    batch: Batch, recipe: Recipe, optimiser: Optimiser, policy: Any, bounds: Any
+) -> tuple[LoopSettings, dict[str, Any]]:
+    estimator, options = (
+        Counterfactual(batch, **defaults_of("estimator", "counterfactual")),
+        defaults_of("policy", "pid"),
+    )
+    bounds, derived = _bounds_for(batch, policy, bounds)
+    start = PIDPolicy.for_batch(batch, np.random.default_rng(0), bounds=bounds)
+    if policy is not None and policy is not PIDPolicy:
+        estimator.check_fit(policy)
+        start = copy.copy(policy)
+        start.bounds = None if bounds is None else checked_bounds(bounds, policy.action_dim)
+    return LoopSettings(recipe, estimator, start, optimiser, options["derivative"], options["feedforward"]), derived
 
 
-def stitchable(controller: Any, estimator: MFMC, bounds: Any) -> Policy | Callable[[], Callable[[Array], Any]]:
-    """The controller as stitching calls it: with a state, and not with measurements by name."""
-    if isinstance(controller, Policy):
-        return _adopted(controller, estimator, controller.bounds if is_auto(bounds) else bounds)
-    batch, fresh = estimator.batch, fresh_controllers(controller)
-    names = (batch.schema or Schema.numbered(batch.state_dim, batch.action_dim)).state
-    low, high = (-np.inf, np.inf) if bounds is None or is_auto(bounds) else checked_bounds(bounds, batch.action_dim)
-
-    def fresh_on_states() -> Callable[[Array], Any]:
-        act = fresh()
-
-        def on_state(state: Array) -> Array:
-            action = act(dict(zip(names, state.tolist(), strict=False)))  # it keeps any lags itself
-            return np.clip(vector("the controller's action", action, batch.action_dim), low, high)
-
-        return on_state
-
-    return fresh_on_states
+def _bounds_for(batch: Batch, policy: Any, bounds: Any) -> tuple[Any, dict[str, Any]]:
+    if not is_auto(bounds):
+        return bounds, {}
+    if isinstance(policy, Policy) and policy.bounds is not None:
+        return policy.bounds, {}
+    return batch.action_range, {"policy.bounds": batch.action_range}

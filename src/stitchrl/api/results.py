@@ -45,7 +45,7 @@ class Result:
 
     def __repr__(self) -> str:
         warnings = [f"warning: {text}" for text in self.details["warnings"] if text not in self.reasons]
-        return "\n".join(lines_of(self.details) + warnings)
+        return "\n".join(lines_of(self.details) + warnings).strip()
 
     def _repr_html_(self) -> str:
         # In a frame of its own, so that the page's styles and the notebook's stay apart.

@@ -8,13 +8,15 @@ import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loade
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from stitchrl.api.arguments import batch_and_recipe, from_log_settings, optimiser_of, stitchable
+from stitchrl.api.arguments import batch_and_recipe, from_log_settings, loop_settings, optimiser_of
+from stitchrl.api.controllers import replayable, stitchable
 from stitchrl.api.results import Evaluation, Result
 from stitchrl.core.errors import whole
 from stitchrl.core.progress import Progress, is_watched
 from stitchrl.policies import Policy
 from stitchrl.search import Algorithm, Criterion
 from stitchrl.tasks.from_log.steps import from_log, score_controller
+from stitchrl.tasks.retune.steps import retune, score_loop_controller
 from stitchrl.tasks.searching import Runner
 
 
@@ -32,6 +34,7 @@ def fit(
 
     log: a `Batch`, or whatever `read_batch` takes, such as a path or a data frame.
     keys: those of `read_batch`, such as `state`, `action` and `cost`, and those of the recipe, such as `restarts`.
+        With a `setpoint`, the log is one of a running loop, and the answer is a PID.
     bounds: (low, high) for the actions, or None. By default they stay within their logged range.
     policy: a policy to start from, or a family such as `AffinePolicy`. By default the families compete.
     risk: a limit such as `stitchrl.search.CVaR(alpha=3)`.
@@ -40,8 +43,12 @@ def fit(
     seed, optimiser = whole("seed", seed, low=0), optimiser_of(algorithm, risk)
     with _running() as runner:
         batch, recipe = batch_and_recipe(log, keys)
-        settings, derived = from_log_settings(batch, recipe, optimiser, policy, bounds)
-        outcome = from_log(settings, seed, runner)
+        if batch.loops:
+            loop, derived = loop_settings(batch, recipe, optimiser, policy, bounds)
+            outcome = retune(loop, seed, runner)
+        else:
+            settings, derived = from_log_settings(batch, recipe, optimiser, policy, bounds)
+            outcome = from_log(settings, seed, runner)
     outcome.add_settings(derived)
     return Result(outcome, batch.account)
 
@@ -60,6 +67,9 @@ def evaluate(
     seed, optimiser = whole("seed", seed, low=0), optimiser_of(None, risk)
     with _running() as runner:
         batch, recipe = batch_and_recipe(log, keys)
+        if batch.loops:
+            loop, _ = loop_settings(batch, recipe, optimiser, None, None)
+            return Evaluation.of(score_loop_controller(loop, *replayable(controller, loop.estimator, bounds), runner))
         settings, _ = from_log_settings(batch, recipe, optimiser, None, "auto")
         score = score_controller(settings, stitchable(controller, settings.estimator, bounds), seed, runner)
     return Evaluation.of(score)

@@ -35,10 +35,13 @@ def run_command(arguments: list[str]) -> int:
     export.set_defaults(tool=_export)
 
     generate = tools.add_parser("generate", description="Write the CSV log of a run of a built-in system.")
-    generate.add_argument("system", choices=["tanks", "cartpole", "pendulum"])
+    generate.add_argument("system", choices=["loop", "tanks", "cartpole", "pendulum"])
     generate.add_argument("out", type=Path)
-    generate.add_argument("--rows", type=int, default=20_000, help="(default: %(default)s)")
+    generate.add_argument("--rows", type=int, help="(default: 3,000 for a loop, or else 20,000)")
     generate.add_argument("--seed", type=int, default=0)
+    generate.add_argument("--plant", default="lag", help="a loop's kind of plant (default: %(default)s)")
+    generate.add_argument("--tuning", default="sluggish", help="sluggish (the default), decent or oscillating")
+    generate.add_argument("--steady", action="store_true", help="never move the loop's set point")
     generate.set_defaults(tool=_generate)
 
     flags = parser.parse_args(arguments)
@@ -88,16 +91,16 @@ def _export(flags: Namespace) -> None:
 def _generate(flags: Namespace) -> None:
     import numpy as np
 
-    from stitchrl.data.systems import CartPole, Pendulum, Tanks
+    from stitchrl.data.systems.example_logs import example_log, example_loop
 
     if flags.out.exists():
         raise InputError(f"{flags.out} exists. Remove it, or give another name")
-    system = {"tanks": Tanks(), "cartpole": CartPole(), "pendulum": Pendulum()}[flags.system]
-    batch = system.sample(whole("--rows", flags.rows), "run", np.random.default_rng(whole("--seed", flags.seed, 0)))
-    columns = {"time": np.arange(len(batch))}
-    columns |= dict(zip(system.names, [*batch.states.T, *batch.actions.T], strict=True)) | {"cost": batch.costs}
-    if system.episode_steps:
-        columns |= {"terminal": batch.terminals, "timeout": ~batch.continues & ~batch.terminals}
-    rows = (",".join(f"{value:.8g}" for value in row) for row in np.column_stack(list(columns.values())).tolist())
-    write_whole(flags.out, "\n".join([",".join(columns), *rows, ""]))
-    print(f"Wrote {len(batch):,} rows of {', '.join(columns)} to {flags.out}")
+    rng = np.random.default_rng(whole("--seed", flags.seed, 0))
+    if flags.system == "loop":
+        rows = whole("--rows", 3_000 if flags.rows is None else flags.rows, 100, 10**7)
+        columns = example_loop(flags.plant, flags.tuning, rows, rng, steps=not flags.steady)
+    else:
+        columns = example_log(flags.system, whole("--rows", 20_000 if flags.rows is None else flags.rows), rng)
+    cells = [column if column.dtype.kind == "U" else np.char.mod("%.8g", column * 1.0) for column in columns.values()]
+    write_whole(flags.out, "\n".join([",".join(columns), *map(",".join, zip(*cells, strict=True)), ""]))
+    print(f"Wrote {len(cells[0]):,} rows of {', '.join(columns)} to {flags.out}")

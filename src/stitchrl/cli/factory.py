@@ -7,17 +7,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from stitchrl.cli.instantiate import instantiate, instantiate_as, locate, named, parameters_of
+from stitchrl.core.defaults import defaults_of
 from stitchrl.core.errors import InputError, choice, flag
 from stitchrl.data import Batch
 from stitchrl.data.systems import System
-from stitchrl.estimators import MFMC, Estimator, Lemmas
-from stitchrl.policies import AffinePolicy, Policy, load_policy
+from stitchrl.estimators import MFMC, Counterfactual, Estimator, Lemmas
+from stitchrl.policies import AffinePolicy, PIDPolicy, Policy, load_policy
 from stitchrl.search import Algorithm, Criterion, RiskLimit
 from stitchrl.tasks.from_log.settings import Given, Settings
 from stitchrl.tasks.recipe import Recipe
+from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.searching import BATCH_STREAM, POLICY_STREAM, Optimiser, stream
 
 TASKS = ("search", "evaluate")
+PID_TERMS = ("derivative", "feedforward")  # keys of policy=pid that are for the recipe
 
 
 @dataclass
@@ -35,7 +38,7 @@ class JobObjects(NamedTuple):
     policy: Policy
     optimiser: Optimiser
     lemmas: Lemmas
-    recipe: Settings | None  # under experiment=from_log
+    recipe: Settings | LoopSettings | None  # under experiment=from_log
     derived: dict[str, Any]  # config values that were filled in, by key
 
 
@@ -48,23 +51,27 @@ class Factory:
         self._shared: dict[str, Data] = {}
 
     def data(self, config: dict[str, Any]) -> Data:
-        key = json.dumps([config["dataset"], config["estimator"], config["risk"]])
+        key = json.dumps([config["dataset"], config["estimator"], config["risk"], config["recipe"] is None])
         if key in self._shared:
             return self._shared[key]
         batch, system, seeded = self._dataset(config)
-        node = dict(config["estimator"])
+        node = _estimator_node(config, batch)
         for name in ("gamma", "horizon"):
             if name in node and node[name] is None:
                 node[name] = getattr(system or System, name)
         target = locate("estimator", node)
-        if config["recipe"] is not None and not (isinstance(target, type) and issubclass(target, MFMC)):
-            raise InputError("experiment=from_log stitches a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear")
+        if config["recipe"] is not None and not (
+            isinstance(target, type) and issubclass(target, MFMC | Counterfactual)
+        ):
+            raise InputError(
+                "experiment=from_log works from a log. Use estimator=auto, mfmc, mfmc_delta or mfmc_linear"
+            )
         takes = parameters_of(target)
         if system is None and "system" in takes:
             raise InputError("this estimator needs a simulator, and a log has none. Use estimator=mfmc")
         estimator = instantiate_as("estimator", Estimator, node, batch=batch, system=system, seed=config["seed"] + 1)
         criterion = instantiate_as("risk", Criterion, config["risk"])
-        if node.get("trajectories") is None:
+        if node.get("trajectories") is None and not isinstance(estimator, Counterfactual):
             estimator.widen(criterion.wanted_trajectories)
         if isinstance(criterion, RiskLimit):
             criterion.check(estimator.trajectories)
@@ -97,7 +104,9 @@ class Factory:
         criterion = instantiate_as("risk", Criterion, config["risk"])
         data = data or self.data(config)
         derived: dict[str, Any] = {}
-        policy, families = _policies(config, data, saved, derived)
+        policy_node = _policy_node(config, data)
+        terms = {key: flag(f"policy.{key}", policy_node.pop(key)) for key in PID_TERMS if key in policy_node}
+        policy, families = _policies(policy_node, config["seed"], data, saved, derived)
         node = dict(config["projection"])
         for side, value in zip(("low", "high"), (data.system or System).theta_range, strict=True):
             if side in node and node[side] is None:
@@ -105,14 +114,44 @@ class Factory:
         optimiser = Optimiser(algorithm, instantiate("projection", node), criterion)
         optimiser.projection(policy.theta)  # a box of the wrong length fails here, before any work
         lemmas = instantiate_as("bounds", Lemmas, config["bounds"])
-        settings = None
-        if config["recipe"] is not None:
+        recipe = None if config["recipe"] is None else instantiate_as("recipe", Recipe, config["recipe"])
+        settings: Settings | LoopSettings | None = None
+        if recipe and isinstance(data.estimator, Counterfactual):
+            assert isinstance(policy, PIDPolicy)
+            settings = LoopSettings(recipe, data.estimator, policy, optimiser, **terms)
+        elif recipe:
             assert isinstance(data.estimator, MFMC)
-            recipe = instantiate_as("recipe", Recipe, config["recipe"])
+            recipe.refuse_loop_keys()
             settings = Settings(
                 recipe, data.estimator, _given(config["estimator"], data), families or policy, optimiser
             )
         return JobObjects(data, policy, optimiser, lemmas, settings, derived)
+
+
+def _estimator_node(config: dict[str, Any], batch: Batch) -> dict[str, Any]:
+    """Under the recipe, `estimator=auto` stands for `counterfactual` if the log has a set point."""
+    node, has_recipe = dict(config["estimator"]), config["recipe"] is not None
+    if locate("estimator", node) is Counterfactual:
+        if not has_recipe:
+            raise InputError("estimator=counterfactual is part of a recipe. Add experiment=from_log")
+        return {key: value for key, value in node.items() if key != "scale"}  # the recipe sets that for stitching
+    if not (has_recipe and batch.loops):
+        return node
+    for key, value in defaults_of("estimator", "auto").items():
+        if node.get(key) != value:
+            raise InputError(
+                f"estimator.{key} is for stitching, and a log with a set point is replayed. Drop one of them"
+            )
+    return {"_target_": "stitchrl.estimators.Counterfactual", **defaults_of("estimator", "counterfactual")}
+
+
+def _policy_node(config: dict[str, Any], data: Data) -> dict[str, Any]:
+    """In the same way, `policy=auto` stands for `pid`."""
+    node = dict(config["policy"])
+    if not (isinstance(data.estimator, Counterfactual) and node.get("also_affine")):
+        return node
+    shared = {key: node[key] for key in ("theta0", "path", "bounds")}
+    return {"_target_": "stitchrl.PIDPolicy.for_batch", **defaults_of("policy", "pid"), **shared}
 
 
 def _given(node: dict[str, Any], data: Data) -> Given:
@@ -122,10 +161,9 @@ def _given(node: dict[str, Any], data: Data) -> Given:
 
 
 def _policies(
-    config: dict[str, Any], data: Data, saved: Policy | None, settings: dict[str, Any]
+    node: dict[str, Any], seed: int, data: Data, saved: Policy | None, settings: dict[str, Any]
 ) -> tuple[Policy, list[Any]]:
     """The starting policy, and the makers of fresh ones unless the user gave θ₀."""
-    node = dict(config["policy"])
     also_affine = flag("policy.also_affine", node.pop("also_affine", False))
     if (path := node.pop("path", None)) is not None:
         if node.get("theta0") is not None:
@@ -138,7 +176,7 @@ def _policies(
         bounds = data.system.action_bounds if data.system else data.batch.action_range
         node["bounds"] = settings["policy.bounds"] = bounds
     families: list[Any] = [lambda rng: instantiate_as("policy", Policy, node, batch=data.batch, rng=rng)]
-    policy = families[0](stream(config["seed"], POLICY_STREAM))
+    policy = families[0](stream(seed, POLICY_STREAM))
     if also_affine:
         families.insert(0, partial(AffinePolicy.for_batch, data.batch, bounds=node["bounds"], normalize=True))
     if node.get("theta0") is None and data.system and data.system.theta0 is not None and policy.theta.size == 1:

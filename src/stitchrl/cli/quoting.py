@@ -6,7 +6,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 _QUOTES = ("'", '"')
-_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state")}
+_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state", "setpoint", "disturbance")}
 _TEXTS = {f"dataset.{key}" for key in ("cost", "reward", "episode", "terminal", "timeout", "start", "time", "path")}
 _TEXTS |= {"dataset.sheet", "dataset.delimiter", "dataset.decimal", "policy.path", "hydra.run.dir", "hydra.sweep.dir"}
 

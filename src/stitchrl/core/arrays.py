@@ -10,14 +10,19 @@ from stitchrl.core.errors import ArgumentError
 Array = NDArray[Any]
 
 
-def finite(name: str, value: Any) -> Array:
-    """`value` as a C-ordered float64 array with no NaN or infinity, copied only if it must be."""
+def real(name: str, value: Any) -> Array:
+    """`value` as a C-ordered float64 array, copied only if it must be."""
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.asarray(value, dtype=np.float64, order="C")
+        return np.asarray(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise ArgumentError(name, "must hold real numbers, in rows of equal length") from None
+
+
+def finite(name: str, value: Any) -> Array:
+    """The same, with no NaN or infinity."""
+    array = real(name, value)
     if not np.isfinite(array).all():
         where = f" in row {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
         raise ArgumentError(name, f"holds NaN or infinity{where}; remove or replace it")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, finite, frozen, same_rows
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.core.text import aligned
+from stitchrl.data.loops import Loops
 from stitchrl.data.schema import CostFormula, Schema
 
 
@@ -51,6 +52,7 @@ class Batch:
         schema: Schema | None = None,
         formula: CostFormula | None = None,
         account: Account | None = None,
+        loops: Loops | None = None,
     ) -> None:
         self.states = _columns("states", states)
         rows = len(self.states)
@@ -60,6 +62,7 @@ class Batch:
         self.terminals = frozen(np.zeros(rows, bool) if terminals is None else _flags(terminals, rows))
         self.starts = None if starts is None else _columns("starts", starts, width=self.state_dim)
         self.schema, self.formula, self.account = schema, formula, account
+        self.loops = loops  # where the log has set points
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -77,7 +80,8 @@ class Batch:
 
     @property
     def action_range(self) -> tuple[list[float], list[float]]:
-        return self.actions.min(axis=0).tolist(), self.actions.max(axis=0).tolist()
+        actions = (self.loops or self).actions
+        return actions.min(axis=0).tolist(), actions.max(axis=0).tolist()
 
     def subset(self, rows: Array) -> "Batch":
         """These rows, without the starts."""
@@ -117,6 +121,9 @@ class Batch:
         digest = hashlib.sha256(repr((self.states.shape, self.actions.shape)).encode())
         for array in (self.states, self.actions, self.costs, self.next_states, self.terminals):
             digest.update(array.data)
+        if loops := self.loops:
+            for array in (loops.setpoints, loops.disturbances, loops.edges, np.array(loops.clock.period)):
+                digest.update(array.tobytes())
         return digest.hexdigest()[:16]
 
 

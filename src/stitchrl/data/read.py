@@ -21,6 +21,8 @@ def read_batch(
     *,
     state: Columns | None = None,
     action: Columns | None = None,
+    setpoint: Column | float | Sequence[Column | float] | None = None,
+    disturbance: Columns | None = None,
     next_state: Columns | None = None,
     cost: Column | None = None,
     reward: Column | None = None,
@@ -41,11 +43,14 @@ def read_batch(
     A column is a name, a position from 0 or an expression. A role that is None goes to a column with a usual
     name, such as `observations`; False leaves it empty. Without `next_state`, consecutive rows of an episode
     are paired. `n` keeps only the first transitions. `print(batch.account)` shows what was understood.
+
+    With a `setpoint`, a column or a number for each state, the log is one of control loops and needs no cost.
     """
     if path is None:
         raise ArgumentError("path", "is needed: the file to read")
     keys = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
     keys |= {"episode": episode, "terminal": terminal, "timeout": timeout, "start": start, "time": time}
+    keys |= {"setpoint": setpoint, "disturbance": disturbance}
     lags, most = whole("lags", lags or 0, 0, MAX_LAGS), None if n is None else whole("n", n)
     if decimal is not None:
         choice("decimal", decimal, (".", ","))

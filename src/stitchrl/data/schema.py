@@ -1,14 +1,14 @@
 """How a state is made from a log's columns, and a cost from a state."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.core.errors import ArgumentError, whole
+from stitchrl.core.errors import ArgumentError, number, whole
 from stitchrl.data.expression import Expression
 from stitchrl.data.limits import MAX_LAGS
 from stitchrl.data.names import match, unknown
@@ -25,6 +25,8 @@ class Schema:
     state: list[str]
     action: list[str]
     lags: int = 0
+    setpoint: list[str | float] = field(default_factory=list)  # for each loop, a column or a number
+    disturbance: list[str] = field(default_factory=list)  # columns that the action cannot affect
 
     def __post_init__(self) -> None:
         whole("lags", self.lags, 0, MAX_LAGS)
@@ -32,6 +34,13 @@ class Schema:
             names = getattr(self, key)
             if not isinstance(names, list) or not names or not all(isinstance(name, str) for name in names):
                 raise ArgumentError(key, "must be a list of names")
+        if not isinstance(self.disturbance, list) or not all(isinstance(name, str) for name in self.disturbance):
+            raise ArgumentError("disturbance", "must be a list of names")
+        if not isinstance(self.setpoint, list) or len(self.setpoint) not in (0, len(self.state)):
+            raise ArgumentError("setpoint", "must be a list with a column or a number for each state")
+        for target in self.setpoint:
+            if not isinstance(target, str):
+                number("setpoint", target)
         _ = self.expressions
 
     @classmethod
@@ -51,6 +60,12 @@ class Schema:
     @property
     def state_names(self) -> list[str]:
         return self.lagged(self.state)
+
+    @property
+    def inputs(self) -> list[str]:
+        """What a controller reads each step: the raw states, the set points that are columns, the disturbances."""
+        targets = [target for target in self.setpoint if isinstance(target, str)]
+        return list(dict.fromkeys(self.measured + targets + self.disturbance))
 
     def lagged(self, names: list[str]) -> list[str]:
         return names + [f"{name}[t-{lag}]" for lag in range(1, self.lags + 1) for name in names + self.action]

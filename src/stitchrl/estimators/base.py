@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, finite
 from stitchrl.core.errors import ArgumentError, InputError, number, whole
-from stitchrl.policies import Policy
+from stitchrl.policies import PIDPolicy, Policy
 
 AnyPolicy = Policy | Callable[[Array], Any]
 # Takes k parameter vectors (k, N) and the iteration; gives each one's p trajectory costs (k, p).
@@ -88,6 +88,8 @@ class Estimator(ABC):
     def check_fit(self, policy: AnyPolicy) -> None:
         if not callable(policy):
             raise InputError(f"the policy must be callable, not {type(policy).__name__}")
+        if isinstance(policy, PIDPolicy):
+            raise InputError("a PID is scored by replaying its loop. Use experiment=from_log with dataset.setpoint")
         expected = self.state_dim, self.action_dim
         if isinstance(policy, Policy) and (policy.state_dim, policy.action_dim) != expected:
             raise InputError(

@@ -4,6 +4,7 @@ from stitchrl.policies.base import Policy
 from stitchrl.policies.export import export_onnx
 from stitchrl.policies.linear import AffinePolicy, LinearPolicy
 from stitchrl.policies.mlp import MLPPolicy
+from stitchrl.policies.pid import PIDPolicy
 from stitchrl.policies.rbf import RBFPolicy
 from stitchrl.policies.storage import load_policy, save_policy
 
@@ -11,6 +12,7 @@ __all__ = [
     "AffinePolicy",
     "LinearPolicy",
     "MLPPolicy",
+    "PIDPolicy",
     "Policy",
     "RBFPolicy",
     "export_onnx",

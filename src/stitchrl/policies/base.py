@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, finite, frozen, spread, vector
 from stitchrl.core.errors import ArgumentError, InputError, flag
 from stitchrl.data import Batch
+from stitchrl.data.loops import Clock
 from stitchrl.data.names import listed
 from stitchrl.data.schema import Schema
 from stitchrl.policies.measurements import Controller, is_named, states_of
@@ -33,6 +34,7 @@ class Policy(ABC):
     """
 
     family: ClassVar[str]
+    clock: Clock | None = None  # of the log that it came from
     centred: ClassVar[bool] = True  # false where an offset would change the family
 
     def __init__(
@@ -127,7 +129,9 @@ class Policy(ABC):
     def check_columns(self, batch: Batch) -> None:
         """The same columns in another order would act wrongly without a word."""
         if batch.schema:
-            own, logged = (schema.state_names + schema.action for schema in (self.schema, batch.schema))
+            own, logged = (
+                schema.state_names + schema.action + schema.disturbance for schema in (self.schema, batch.schema)
+            )
             if own != logged and sorted(own) == sorted(logged):
                 raise InputError(f"the policy has its columns in the order {listed(own)}. Name them in that order")
 

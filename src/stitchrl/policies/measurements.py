@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stitchrl.core.arrays import Array, finite, vector
+from stitchrl.core.arrays import Array, finite, real, vector
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.names import listed, match, split_index
 from stitchrl.data.schema import Schema
@@ -16,10 +16,11 @@ def is_named(measurements: Any) -> bool:
     return hasattr(measurements, "keys")
 
 
-def columns_of(measurements: Any, names: list[str]) -> Array:
+def columns_of(measurements: Any, names: list[str], must_be_finite: bool = True) -> Array:
     """(m, len(names)), or one row, from a frame, a dictionary or an array with these columns."""
+    numbers = finite if must_be_finite else real
     if not is_named(measurements):
-        rows = finite("measurements", measurements)
+        rows = numbers("measurements", measurements)
         if rows.ndim not in (1, 2) or rows.shape[-1] != len(names):
             raise ArgumentError("measurements", f"must have the columns {listed(names)}, not shape {rows.shape}")
         return rows
@@ -28,9 +29,9 @@ def columns_of(measurements: Any, names: list[str]) -> Array:
     for name in names:
         base, index = split_index(name)
         if key := match(name, keys):
-            columns.append(finite(name, measurements[keys[key]]))
+            columns.append(numbers(name, measurements[keys[key]]))
         elif index is not None and (key := match(base, keys)):
-            lists = finite(base, list(measurements[keys[key]]))
+            lists = numbers(base, list(measurements[keys[key]]))
             if index >= lists.shape[-1]:
                 raise InputError(f"the policy needs {name}, but {base} has {lists.shape[-1]} numbers")
             columns.append(lists[..., index])
@@ -41,7 +42,7 @@ def columns_of(measurements: Any, names: list[str]) -> Array:
     return np.stack(columns, axis=-1)
 
 
-def _present(schema: Schema, measured: Array) -> Array:
+def present_of(schema: Schema, measured: Array) -> Array:
     return schema.present(dict(zip(schema.measured, np.atleast_2d(measured).T, strict=True)))
 
 
@@ -49,7 +50,7 @@ def states_of(schema: Schema, measurements: Any) -> Array:
     """With lags, the rows must be consecutive and hold the actions too. The first stands in for earlier ones."""
     width, needed = len(schema.measured), schema.measured + schema.action * bool(schema.lags)
     rows = columns_of(measurements, needed)
-    present = _present(schema, rows[..., :width])
+    present = present_of(schema, rows[..., :width])
     states = schema.full_states(present, np.atleast_2d(rows)[:, width:], np.arange(len(present)))
     return states if rows.ndim == 2 else states[0]
 
@@ -70,7 +71,7 @@ class Controller:
         measured = columns_of(measurements, schema.measured)
         if measured.size != len(schema.measured):
             raise ArgumentError("measurements", "must be those of one step")
-        (present,) = _present(schema, measured)
+        (present,) = present_of(schema, measured)
         last = None if applied is None else vector("applied", applied, len(schema.action))
         past = list(self._past) or [[present, self._resting if last is None else last]] * schema.lags
         if past and last is not None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from stitchrl.core.errors import InputError, choice
 from stitchrl.core.files import json_text, plain, read_json, write_whole
+from stitchrl.data.loops import Clock
 from stitchrl.data.schema import Schema
 from stitchrl.policies.base import Policy, Scaling
 
@@ -20,7 +21,8 @@ def policy_document(policy: Policy) -> dict[str, Any]:
             "parameters": policy.parameters | policy.constants,
             "scaling": policy.scaling._asdict(),
             "bounds": policy.bounds,
-            "columns": asdict(policy.schema),
+            "columns": {key: value for key, value in asdict(policy.schema).items() if value != []},
+            "clock": policy.clock and policy.clock._asdict(),
             "equations": policy.equations(),  # for people; not read back
         }
     )
@@ -38,7 +40,9 @@ def load_policy(path: str | Path) -> Policy:
         family = families[choice("family", document["family"], families)]
         scaling = Scaling(**document["scaling"])
         schema = Schema(**document["columns"])
-        return family(**document["parameters"], bounds=document["bounds"], scaling=scaling, schema=schema)
+        policy = family(**document["parameters"], bounds=document["bounds"], scaling=scaling, schema=schema)
+        policy.clock = Clock(**document["clock"]) if document.get("clock") else None
+        return policy
     except KeyError as error:
         raise InputError(f"{path} is not a whole policy: {error} is missing") from None
     except (InputError, TypeError) as error:

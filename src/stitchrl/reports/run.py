@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stitchrl.core.arrays import some
 from stitchrl.estimators import Backtest
 from stitchrl.policies import Policy
 from stitchrl.reports.charts import COLOURS, GREY, Chart, Series
+from stitchrl.reports.loop_figures import comparison_table, cost_in_words, loop_notes
 from stitchrl.reports.page import Page
 from stitchrl.reports.sweep import CHART_POINTS, CURVES
 from stitchrl.results.job import thinned
@@ -30,6 +32,9 @@ def run_report(outcome: Outcome) -> str:
         page.text(f"{word.capitalize()}: {MEANINGS[word]}", kind=word)
     reasons = result.get("reasons", [])
     page.items(reasons + [warning for warning in result["warnings"] if warning not in reasons])
+    if "loops" in result:
+        _add_loops(page, result, evidence)
+        return page.html()
     _add_costs(page, result)
     if evidence:
         page.heading("Stitched trajectories")
@@ -52,6 +57,23 @@ def run_report(outcome: Outcome) -> str:
     page.heading("Derived settings")
     page.table([["key", "value"], *([key, _shown(value)] for key, value in result["settings"].items())])
     return page.html()
+
+
+def _add_loops(page: Page, result: dict[str, Any], evidence: Any) -> None:
+    log, unit = evidence.replay.log, result["time_unit"]
+    rows = some(np.arange(len(log)), 2000)
+    page.text(cost_in_words(result))
+    for i, loop in enumerate(result["loops"]):
+        page.heading(f"{loop['state']} by {loop['action']}")
+        page.table(comparison_table(loop, unit, result["is_clone"]))
+        page.items(loop_notes(loop, unit))
+        times, trace = log.times[rows] - log.times[0], evidence.trace
+        measured = {"set point": log.setpoints, "logged": log.measured, "replayed": trace.measured}
+        trends = {loop["state"]: measured, loop["action"]: {"logged": log.actions, "replayed": trace.actions}}
+        page.charts(
+            Chart(name, unit, name, [Series(label, times, values[rows, i]) for label, values in lines.items()])
+            for name, lines in trends.items()
+        )
 
 
 def _shown(value: Any) -> str:

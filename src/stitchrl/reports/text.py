@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from stitchrl.core.text import printable
+from stitchrl.core.text import aligned, printable
+from stitchrl.reports.loop_figures import comparison_table, cost_in_words, loop_notes
 
 
 def verdict_lines(word: str, reasons: list[str]) -> list[str]:
@@ -18,9 +19,14 @@ def saving_line(share: float, interval: Sequence[float | None]) -> str:
 def lines_of(result: dict[str, Any]) -> list[str]:
     """From the fields of result.json."""
     lines = [printable(line) for line in result.get("equations") or []]
+    for loop in result.get("loops", []):
+        lines += ["", aligned(comparison_table(loop, result["time_unit"], result["is_clone"]))]
+        lines += map(printable, loop_notes(loop, result["time_unit"]))
+    if "loops" in result:
+        lines += [printable(cost_in_words(result)), ""]
     if result["verdict"]:
         lines += verdict_lines(result["verdict"], result["reasons"])
-    if result.get("improvement") is not None:
+    if result.get("improvement") is not None and not result.get("is_clone"):
         lines.append(saving_line(result["improvement"], result["improvement_interval"]))
     if risk := result["risk"]:
         word = "met" if risk["met"] else "NOT met"

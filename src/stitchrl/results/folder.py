@@ -18,7 +18,12 @@ MANIFEST_VERSION = 1
 MANIFEST = ".stitchrl.json"
 # Config keys that the first release lacked, each with the value that asks for what that release did.
 # A test fails when a shipped option gains a key that is not listed here.
-ADDED_KEYS: dict[str, str] = {}
+ADDED_KEYS = {
+    "dataset.setpoint": "null",
+    "dataset.disturbance": "null",
+    "recipe.move_penalty": "null",
+    "recipe.max_sensitivity": "2.0",
+}
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from stitchrl.results.spreadsheet import csv_text
 SUMMARY_VERSION = 1
 SUMMARY = "summary.csv"
 MOST_THETAS_SHOWN = 3
-MEASURES = ("cost", "variance", "risk", "multiplier", "true_cost")
+MEASURES = ("cost", "variance", "risk", "multiplier", "true_cost", "improvement")
 
 
 class Interval(NamedTuple):

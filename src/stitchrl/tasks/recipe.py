@@ -1,7 +1,7 @@
 """The settings of `experiment=from_log`."""
 
 from stitchrl.core.defaults import defaults_of
-from stitchrl.core.errors import number, whole
+from stitchrl.core.errors import ArgumentError, InputError, number, whole
 
 _DEFAULTS = defaults_of("experiment", "from_log")["recipe"]
 
@@ -11,6 +11,11 @@ class Recipe:
     steps: the most stitching steps of each, unless `algorithm.iterations` is set; three times that under a risk limit.
     far_limit: the largest share of a policy's steps that may lie off the data.
     least_variation: below this share of their spread, the logged actions count as fixed by the state.
+
+    A log with set points uses `restarts` and these two:
+
+    move_penalty: λ in the cost (set point - state)² + λ·(the action's change)². If None, it is derived.
+    max_sensitivity: the most that the peak sensitivity Ms may be. Lower is more robust, and slower.
     """
 
     def __init__(
@@ -19,7 +24,19 @@ class Recipe:
         steps: int = _DEFAULTS["steps"],
         far_limit: float = _DEFAULTS["far_limit"],
         least_variation: float = _DEFAULTS["least_variation"],
+        move_penalty: float | None = _DEFAULTS["move_penalty"],
+        max_sensitivity: float = _DEFAULTS["max_sensitivity"],
     ) -> None:
         self.restarts, self.steps = whole("restarts", restarts, high=1000), whole("steps", steps)
         self.far_limit = number("far_limit", far_limit, 0, 1)
         self.least_variation = number("least_variation", least_variation, low=0)
+        self.move_penalty = None if move_penalty is None else number("move_penalty", move_penalty, low=0)
+        self.max_sensitivity = number("max_sensitivity", max_sensitivity)
+        if self.max_sensitivity <= 1:
+            raise ArgumentError("max_sensitivity", f"must be above 1, and is usually 1.4 to 2, not {max_sensitivity!r}")
+
+    def refuse_loop_keys(self) -> None:
+        """For a log with no set point, where they would do nothing."""
+        for key in ("move_penalty", "max_sensitivity"):
+            if getattr(self, key) != _DEFAULTS[key]:
+                raise InputError(f"recipe.{key} is for a loop. Give dataset.setpoint, or drop it")

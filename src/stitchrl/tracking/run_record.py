@@ -14,7 +14,15 @@ from stitchrl.tracking.store import legal_key
 
 TRACKING_VERSION = 1
 MOST_POINTS = 5_000  # in all the thinned θ curves of a run
-FINAL_METRICS = ("cost", "variance", "standard_error", "true_cost", "true_cost_truncated", "true_variance")
+FINAL_METRICS = (
+    "cost",
+    "variance",
+    "standard_error",
+    "true_cost",
+    "true_cost_truncated",
+    "true_variance",
+    "improvement",
+)
 
 
 class Point(NamedTuple):

@@ -17,6 +17,7 @@ from stitchrl.tasks.evaluate import score_policy
 from stitchrl.tasks.from_log.framing import frame
 from stitchrl.tasks.optimise import optimise
 from stitchrl.tasks.outcome import Outcome
+from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.searching import Runner
 from stitchrl.tasks.truth import add_true_cost
 
@@ -45,7 +46,11 @@ def run_job(spec: JobSpec, shows_progress: bool = False) -> JobReturn:
 
 def outcome_of_job(objects: JobObjects, task: str, seed: int, runner: Runner) -> Outcome:
     data, policy, optimiser, lemmas, recipe, derived = objects
-    if recipe and task == "search":
+    if isinstance(recipe, LoopSettings):
+        from stitchrl.tasks.retune.steps import retune, score_tuning
+
+        outcome = (retune if task == "search" else score_tuning)(recipe, seed, runner)
+    elif recipe and task == "search":
         from stitchrl.tasks.from_log.steps import from_log
 
         outcome = from_log(recipe, seed, runner)

@@ -19,7 +19,8 @@ def sum_up(plan: SweepPlan, name: str) -> list[Path]:
     done = [job for job in plan.jobs if not job.error]
     if not done:
         return []
-    print(aligned(table_of(settings_of(plan.jobs))))
+    if len(done) > 1 or "loops" not in done[0].result:
+        print(aligned(table_of(settings_of(plan.jobs))))
     if len(done) > 1:
         print("Each figure is the mean over the seeds, ± its 95% interval.")
     else:

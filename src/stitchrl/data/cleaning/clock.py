@@ -19,16 +19,23 @@ def episode_numbers(labels: Any) -> Array:
     return as_numbers("", pc.dictionary_encode(labels).indices, NumberStyle())
 
 
+def is_clock(times: Any) -> bool:
+    sample = times.drop_null()[:50].to_pylist()
+    words = sum(isinstance(cell, str) and kind_of(cell) == "word" for cell in sample)
+    return pa.types.is_temporal(times.type) or words > len(sample) / 2
+
+
 def seconds(name: str, times: Any, notes: list[str]) -> Array:
     """Times on one scale, with NaN where one is missing."""
     if pa.types.is_date(times.type):
         times = times.cast(pa.timestamp("s"))
     if pa.types.is_temporal(times.type):
-        times = times.cast(pa.int32() if times.type.bit_width == 32 else pa.int64())
+        ticks = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[times.type.unit]
+        return seconds(name, times.cast(pa.int32() if times.type.bit_width == 32 else pa.int64()), notes) / ticks
     if pa.types.is_integer(times.type) and times.null_count < len(times):
         times = pc.subtract(times, pc.min(times))  # nanoseconds since 1970 do not fit a float
     sample = times.drop_null()[:50].to_pylist()
-    if sum(isinstance(cell, str) and kind_of(cell) == "word" for cell in sample) <= len(sample) / 2:
+    if not is_clock(times):
         return as_numbers(name, times, NumberStyle(likely=","))
     readings = _readings(times, sample[0])
     failures = [np.flatnonzero(np.isnan(found) & times.is_valid().to_numpy(False)) for found in readings]

@@ -6,7 +6,7 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
-from stitchrl.data.cleaning.clock import episode_numbers, seconds
+from stitchrl.data.cleaning.clock import episode_numbers, is_clock, seconds
 from stitchrl.data.cleaning.marks import Marks, reordering
 from stitchrl.data.cleaning.roles import Roles, Term
 from stitchrl.data.tables.cells import BadCell
@@ -30,11 +30,14 @@ class Log:
         self.labels = {PART: loaded.numbers[PART]} if PART in loaded.numbers else {}
         for term in self.terms["episode"]:
             self.labels["episode"] = episode_numbers(loaded.labels[term.name])
+        self.time_unit = "samples"
         for term in self.terms["time"]:
             if term.name in loaded.labels:
                 self.labels["time"] = seconds(term.name, loaded.labels[term.name], self.notes)
+                self.time_unit = "s" if is_clock(loaded.labels[term.name]) else term.name
             else:
                 self.labels["time"] = loaded.numbers[term.name]
+                self.time_unit = term.name
         self.missing: dict[str, int] = {}  # how many rows lack each column
         self._order: Array | None = None
         self.marks = self._marks()
@@ -45,7 +48,8 @@ class Log:
             self.marks = self._marks()
 
     def value(self, term: Term) -> Array:
-        return term.expression(self.columns.__getitem__)
+        values = term.expression(self.columns.__getitem__)
+        return values if np.ndim(values) else np.full(self.count, values)
 
     def values(self, role: str) -> Array:
         columns = [self.value(term) for term in self.terms[role]]

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stitchrl.core.arrays import Array
-from stitchrl.core.errors import ArgumentError, InputError
-from stitchrl.data.expression import Expression
+from stitchrl.core.errors import ArgumentError, InputError, number
+from stitchrl.data.expression import Expression, Step
 from stitchrl.data.names import folded, listed, match, split_index, unknown
 from stitchrl.data.tables.table import Table
 
@@ -22,10 +24,13 @@ USUAL = {
     "start": ("episode_starts", "episode_start", "is_first"),
     "episode": ("episode", "episode_id", "episode_index"),
     "time": (),
+    "setpoint": (),
+    "disturbance": (),
 }
 _MORE_FLAGS = {"start": ("start", "first", "new_episode", "reset"), "timeout": ("done", "dones", "episode_end")}
 FLAG_ROLES = ("terminal", "timeout", "start")
 LABEL_ROLES = ("episode", "time")
+LIST_ROLES = ("state", "action", "next_state", "setpoint", "disturbance")
 
 
 class Term(NamedTuple):
@@ -39,7 +44,7 @@ class Term(NamedTuple):
 
 class Roles:
     def __init__(self, table: Table, keys: Mapping[str, Any]) -> None:
-        self.table = table
+        self.table, self._keys = table, keys
         if keys["cost"] is not None and keys["reward"] is not None:
             raise ArgumentError("cost", "and reward are both given. Give one: a reward is minus the cost")
         self.terms = {role: self._given(role, keys[role]) for role in USUAL}
@@ -51,15 +56,23 @@ class Roles:
         for role in ("state", "action"):
             if not self.terms[role]:
                 raise ArgumentError(role, f"is needed. The columns are {listed(table.names)}")
-        if not self.terms["cost"] + self.terms["reward"]:
-            raise ArgumentError("cost", f"or reward is needed: a column, or an expression over {listed(table.names)}")
+        if not self.terms["cost"] + self.terms["reward"] + self.terms["setpoint"]:
+            columns = listed(table.names)
+            raise ArgumentError(
+                "cost", f"or reward is needed, or a setpoint: a column, or an expression over {columns}"
+            )
+        for role in ("setpoint", "disturbance"):
+            if any(term.expression.columns and not term.is_column for term in self.terms[role]):
+                raise ArgumentError(
+                    role, "must name columns, not expressions. Add the expression to the log as a column"
+                )
         for role in LABEL_ROLES:
             if self.terms[role] and self.terms[role][0].name not in table.names:
                 raise ArgumentError(role, "must be a column, not an expression")
 
     def _guess(self, keys: Mapping[str, Any]) -> None:
         for role, names in USUAL.items():
-            rivals = ("cost", "reward") if role in ("cost", "reward") else (role,)
+            rivals = ("cost", "reward", "setpoint") if role in ("cost", "reward") else (role,)
             if keys[role] is not None or any(self.terms[rival] for rival in rivals):
                 continue
             taken = {term.name for terms in self.terms.values() for term in terms}
@@ -104,12 +117,14 @@ class Roles:
             return []
         is_list = hasattr(value, "__iter__") and not isinstance(value, str)
         terms = [term for item in (value if is_list else [value]) for term in self._terms(role, item)]
-        if len(terms) > 1 and role not in ("state", "action", "next_state"):
+        if len(terms) > 1 and role not in LIST_ROLES:
             raise ArgumentError(role, f"must be one column, not {listed([term.name for term in terms])}")
         return terms
 
     def _terms(self, role: str, item: Any) -> list[Term]:
         names = self.table.names
+        if role == "setpoint" and (value := self._fixed_setpoint(item)) is not None:
+            return [Term(f"{value:.15g}", Expression((Step("number", value),)))]
         if isinstance(item, bool) or not isinstance(item, str | Integral):
             raise ArgumentError(role, f"takes names, positions or expressions, not {item!r}")
         found = self._group(item) if isinstance(item, str) else []
@@ -131,6 +146,25 @@ class Roles:
             raise ArgumentError(role, f"is {text!r}, which names no column")
         return [Term(expression.columns[0] if len(expression.steps) == 1 else text, expression)]
 
+    def _fixed_setpoint(self, item: Any) -> float | None:
+        """A number is the set point itself, unless it names a column, or the other columns go by position too."""
+        if isinstance(item, bool) or not isinstance(item, str | Real) or self._group(str(item)):
+            return None
+        others = [np.ravel(np.array(self._keys[role], object)).tolist() for role in ("state", "action")]
+        positions = [other for keys in others for other in keys if isinstance(other, Integral)]
+        if (
+            positions
+            and isinstance(item, Integral)
+            and item not in positions
+            and 0 <= int(item) < len(self.table.names)
+        ):
+            self.table.notes.append(f"The set point {item} is read as a position. For the number, write {item}.0.")
+            return None
+        try:
+            return number("setpoint", float(item))
+        except ValueError:
+            return None
+
     def stored(self, name: str) -> str:
         """The table's column that holds `name`."""
         return name if name in self.table.names else split_index(name)[0]
@@ -148,7 +182,7 @@ class Roles:
             if role in LABEL_ROLES:
                 continue
             self.terms[role] = terms = [part for term in terms for part in self._parts(term, loaded)]
-            if len(terms) > 1 and role not in ("state", "action", "next_state"):
+            if len(terms) > 1 and role not in LIST_ROLES:
                 raise ArgumentError(role, f"must be one number a row, but has {len(terms)}. Pick one: {terms[0].name}")
             for name in (name for term in terms for name in term.expression.columns):
                 values = loaded[self.stored(name)]

@@ -8,16 +8,26 @@ from stitchrl.data.batch import Batch
 from stitchrl.data.cleaning.log import Log
 from stitchrl.data.expression import Expression
 from stitchrl.data.limits import check_size
+from stitchrl.data.loops import Loops
 from stitchrl.data.schema import CostFormula, Schema
 from stitchrl.data.transitions.account import account_of, why_empty
+from stitchrl.data.transitions.loops import check_loop_roles, loop_rows, loops_of
 from stitchrl.data.transitions.pairing import pair
 
 
 def batch_of(log: Log, lags: int, most: int | None) -> Batch:
+    if log.terms["setpoint"]:
+        check_loop_roles(log)
+        if lags:
+            raise ArgumentError("lags", "is not needed with a setpoint, since the loop's response is found. Drop it")
+    else:  # a policy may act on a disturbance as on any state
+        log.terms["state"] += [term for term in log.terms["disturbance"] if term not in log.terms["state"]]
     state, action = log.terms["state"], log.terms["action"]
     check_size(log.count, (lags + 1) * (len(state) + len(action)), "the state with its lags and the action")
     measured = dict.fromkeys(name for term in state for name in term.expression.columns)
-    schema = Schema(list(measured), [term.name for term in state], [term.name for term in action], lags)
+    names = {role: [term.name for term in terms] for role, terms in log.terms.items()}
+    targets = [term.name if term.is_column else float(term.name) for term in log.terms["setpoint"]]
+    schema = Schema(list(measured), names["state"], names["action"], lags, targets, names["disturbance"])
     present, all_actions = log.values("state"), log.values("action")
     given = joins = None
     if log.terms["next_state"]:
@@ -29,8 +39,9 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     rows = pairing.rows[:most]
     if not len(rows):
         raise InputError(why_empty(log, pairing, lags))
-    costs = log.values("cost").take(rows) if log.terms["cost"] else 0.0 - log.values("reward").take(rows)
-    account, formula = account_of(log, pairing, len(rows), lags), _formula(log, schema, rows)
+    costs, formula = _costs(log, rows), _formula(log, schema, rows)
+    loops = _loops(log, schema, None if most is None else rows[-1] + 1) if targets else None
+    account = account_of(log, pairing, len(rows), lags)
     log.columns.clear()
 
     actions = all_actions.take(rows, 0)
@@ -60,11 +71,28 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
         schema=schema,
         formula=formula,
         account=account,
+        loops=loops,
     )
+
+
+def _costs(log: Log, rows: Array) -> Array:
+    if log.terms["cost"] or log.terms["reward"]:
+        return log.values("cost").take(rows) if log.terms["cost"] else 0.0 - log.values("reward").take(rows)
+    return ((log.values("setpoint")[rows] - log.values("state")[rows]) ** 2).sum(axis=1)
+
+
+def _loops(log: Log, schema: Schema, last: int | None) -> Loops:
+    rows = loop_rows(log, last)
+    cost = _formula(log, schema, rows)
+    if cost is None and (log.terms["cost"] or log.terms["reward"]):
+        raise ArgumentError("cost", "must be an expression of the state or action when there is a setpoint. Or drop it")
+    return loops_of(log, rows, cost)
 
 
 def _formula(log: Log, schema: Schema, rows: Array) -> CostFormula | None:
     """The cost in terms of the state and action, if it names either."""
+    if not log.terms["cost"] + log.terms["reward"]:
+        return None
     expression = (log.terms["cost"] or log.terms["reward"])[0].expression
     places = [*enumerate(log.terms["state"]), *enumerate(log.terms["action"], len(schema.state_names))]
     for place, term in sorted(places, key=lambda pair: -len(pair[1].expression.steps)):

@@ -18,9 +18,7 @@ class Pairing:
     gaps: int
 
 
-def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
-    """`joins` is given where rows carry their own next state, and says if that is the next row's state."""
-    count = len(marks.complete)
+def episode_ends(marks: Marks) -> Array:
     ends = marks.terminal.copy()
     ends[-1] = True
     if marks.timeout is not None:
@@ -32,6 +30,13 @@ def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
         ends[named[:-1]] |= np.diff(names[named]) != 0
     if marks.time is not None:
         ends[:-1] |= np.diff(marks.time) < 0  # a clock that starts again
+    return ends
+
+
+def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
+    """`joins` is given where rows carry their own next state, and says if that is the next row's state."""
+    count = len(marks.complete)
+    ends = episode_ends(marks)
     both = marks.complete[:-1] & marks.complete[1:]
     if joins is not None:
         if marks.timeout is None and marks.start is None and not marks.groups:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stitchrl.core import lanes
 from stitchrl.core.arrays import Array
 from stitchrl.core.jit import compiled, inlined
-from stitchrl.estimators.index import lanes
-from stitchrl.estimators.index.lanes import (
+from stitchrl.core.lanes import (
     WIDTH,
     absolute,
     at_most,

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stitchrl.core import lanes
 from stitchrl.core.arrays import Array, frozen
 from stitchrl.core.jit import compiled, inlined
-from stitchrl.estimators.index import lanes
-from stitchrl.estimators.index.lanes import WIDTH
+from stitchrl.core.lanes import WIDTH
 
 
 class Tree(NamedTuple):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stitchrl.core import lanes
 from stitchrl.core.arrays import Array
 from stitchrl.core.jit import compiled, inlined
-from stitchrl.estimators.index import lanes
 from stitchrl.estimators.index import nearest as nearest_module
 from stitchrl.estimators.index.nearest import Nearby, fresh_nearby, gather
 from stitchrl.estimators.index.tree import Tree

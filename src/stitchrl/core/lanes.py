@@ -1,4 +1,4 @@
-"""Vectors of WIDTH doubles for numba, so that a node's children are measured in a few instructions.
+"""Vectors of WIDTH doubles for numba, so that a node's children, or many tunings, take a few instructions.
 
 LLVM maps them onto whatever vector registers the processor has. Each lane follows IEEE arithmetic,
 so it holds the very number that scalar code would give.
@@ -93,9 +93,18 @@ def _binary(emit: Callable[[Any, Any, Any], Any], symbol: Any = None) -> Any:
 absolute = _unary("fabs")
 root = _unary("sqrt")
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _binary(ir.IRBuilder.fadd, operator.add)
 _binary(ir.IRBuilder.fsub, operator.sub)
 _binary(ir.IRBuilder.fmul, operator.mul)
+
+
+@intrinsic
+def where_above(typing: Any, vector: Any, limit: Any, above: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return LANES(LANES, LANES, LANES, LANES), generate
 
 
 @intrinsic

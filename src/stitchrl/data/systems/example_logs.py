@@ -1,0 +1,27 @@
+"""The columns that `stitchrl generate` writes."""
+
+import numpy as np
+from numpy.random import Generator
+
+from stitchrl.core.arrays import Array
+from stitchrl.data.systems import CartPole, Pendulum, Tanks
+from stitchrl.data.systems.loop_plants import running_loop
+
+FIRST_STAMP, PERIOD = np.datetime64("2025-03-04T06:00:00"), np.timedelta64(10, "s")
+DECIMALS = 3  # as a historian rounds
+
+
+def example_log(name: str, rows: int, rng: Generator) -> dict[str, Array]:
+    system = {"tanks": Tanks(), "cartpole": CartPole(), "pendulum": Pendulum()}[name]
+    batch = system.sample(rows, "run", rng)
+    columns = {"time": np.arange(len(batch))}
+    columns |= dict(zip(system.names, [*batch.states.T, *batch.actions.T], strict=True)) | {"cost": batch.costs}
+    if system.episode_steps:
+        columns |= {"terminal": batch.terminals, "timeout": ~batch.continues & ~batch.terminals}
+    return columns
+
+
+def example_loop(kind: str, tuning: str, rows: int, rng: Generator, steps: bool) -> dict[str, Array]:
+    stamps = np.char.replace(np.datetime_as_string(FIRST_STAMP + PERIOD * np.arange(rows)), "T", " ")
+    columns = running_loop(kind, tuning, rows, rng, steps).columns()
+    return {"time": stamps} | {name: values.round(DECIMALS) for name, values in columns.items()}

@@ -1,0 +1,1 @@
+"""Finds how a loop's plant responds to its actions, and replays the log under other controllers."""

@@ -1,0 +1,115 @@
+"""The responses that a log allows, and how much of that knowledge comes from outside the feedback loop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from stitchrl.core.arrays import Array
+from stitchrl.data.loops import Loops
+from stitchrl.estimators.response.filters import history, whiten
+from stitchrl.estimators.response.model import Response, Valve
+from stitchrl.estimators.response.prediction_error import Fit, Model, Predictor, moved, parameters_of, solve
+from stitchrl.estimators.response.structures import criterion, rival_fits
+
+BLOCKS = 24  # of rows, whose disagreement shows errors that the noise model does not
+CAUTION = 1.5  # times the standard errors, since no structure is quite the plant's
+RIVALRY = 12.0  # of the BIC behind the best, within which a structure stays plausible: odds of 400 to 1
+TEMPERATURE = 4.0  # flattens the odds between structures, for the same reason as CAUTION
+MOST_RIVALS = 5
+WILDEST_DRAW = 3.0  # times the deviance that a draw should cost; past it the likelihood is no parabola
+
+
+class Evidence(NamedTuple):
+    """What the log shows of one loop's response."""
+
+    excitation: float  # the response to set points and manual moves, in standard deviations of the noise
+    misfit: float  # the share of that response which the best fit does not explain
+    stiction_gain: float  # by how much of the BIC a sticking valve beats the best smooth one
+    noise: float  # the standard deviation of a one-step forecast's error
+
+
+class Identified(NamedTuple):
+    best: Response
+    plausible: list[Response]  # the first is the best, and the rival structures come next
+    evidence: list[Evidence]
+
+
+def identify(log: Loops, outside: Array, count: int, rng: Generator) -> Identified:
+    """`outside` (rows, signals) holds what moved the loops from outside: set points, and actions set by hand."""
+    low, high = log.actions.min(axis=0), log.actions.max(axis=0)
+    straight = [Valve(float(a + b) / 2, float(b - a) / 2 or 1.0) for a, b in zip(low, high, strict=True)]
+    inputs = log.count + log.disturbances.shape[1]
+    predictors = [Predictor(log, loop, straight) for loop in range(log.count)]
+    rivals = [rival_fits(predictor, straight[predictor.loop], inputs) for predictor in predictors]
+    valves = [fits[0].model.valve for fits in rivals]
+    for loop in range(log.count):
+        if any(valves[other] != straight[other] for other in range(log.count) if other != loop):
+            predictors[loop] = Predictor(log, loop, valves)
+            refitted = [predictors[loop].improve(fit.model) for fit in rivals[loop][:MOST_RIVALS]]
+            rivals[loop] = sorted(refitted, key=lambda fit: criterion(predictors[loop], fit))
+    draws = [_plausible(*pair, count, rng) for pair in zip(predictors, rivals, strict=True)]
+    plausible = [
+        Response([m.valve for m in models], [list(m.paths) for m in models]) for models in zip(*draws, strict=True)
+    ]
+    return Identified(
+        plausible[0], plausible, [_evidence(*pair, outside) for pair in zip(predictors, rivals, strict=True)]
+    )
+
+
+def _spread(predictor: Predictor, fit: Fit) -> tuple[Array, Array]:
+    """A root of the parameters' covariance, and how far the blocks' disagreement inflates each of its directions."""
+    rows = predictor.sensitivities(fit) / math.sqrt(predictor.variance(fit))
+    values, axes = np.linalg.eigh(rows @ rows.T)
+    root = axes / np.sqrt(np.maximum(values, 0) + 1e-2)  # what the log says nothing of is still not infinite
+    pulls = root.T @ rows * fit.residuals / math.sqrt(predictor.variance(fit))
+    sums = np.add.reduceat(pulls, np.arange(BLOCKS) * pulls.shape[1] // BLOCKS, axis=1)
+    inflation, turn = np.linalg.eigh(sums @ sums.T)
+    return root @ turn * np.sqrt(np.maximum(inflation, 1)), np.maximum(inflation, 1)
+
+
+def _plausible(predictor: Predictor, fits: list[Fit], count: int, rng: Generator) -> list[Model]:
+    spreads = [_spread(predictor, fits[0])]
+    behind = np.array([criterion(predictor, fit) - criterion(predictor, fits[0]) for fit in fits[:MOST_RIVALS]])
+    behind /= spreads[0][1].mean()
+    fits, odds = fits[: np.count_nonzero(behind < RIVALRY)], np.exp(-behind[behind < RIVALRY] / TEMPERATURE)
+    spreads += [_spread(predictor, fit) for fit in fits[1:]]
+    models = [fit.model for fit in fits]
+    for number in rng.choice(len(fits), max(0, count - len(fits)), p=odds / odds.sum()):
+        fit, (root, inflation) = fits[number], spreads[number]
+        direction = CAUTION * rng.normal(size=len(root))
+        for _ in range(6):
+            drawn = predictor.allowed(moved(fit.model, parameters_of(fit.model), root @ direction))
+            if predictor.score(drawn).deviance < fit.deviance + WILDEST_DRAW * CAUTION**2 * inflation.sum():
+                break
+            direction *= 0.5
+        else:
+            drawn = fit.model
+        models.append(drawn)
+    return models[:count]
+
+
+def _evidence(predictor: Predictor, fits: list[Fit], outside: Array) -> Evidence:
+    best, loop, noise = fits[0], predictor.loop, math.sqrt(predictor.variance(fits[0]))
+    smooth = min((criterion(predictor, fit) for fit in fits if not fit.model.valve.band), default=math.inf)
+    stiction_gain = smooth - criterion(predictor, best)
+    path = best.model.paths[loop]
+    assert path is not None
+    signals = [column.copy() for column in outside.T if np.ptp(column)]
+    if not signals:
+        return Evidence(0.0, 0.0, stiction_gain, noise)
+    # Only what the outside signals explain counts: the rest of the action is the controller's answer to the noise.
+    rows = [history(path.response(signal, predictor.edges), predictor.edges) for signal in signals]
+    rows += [history(signal, predictor.edges)[2:] for signal in signals]
+    instruments, caused = (
+        np.vstack(rows),
+        whiten(predictor.output(best.model, loop), predictor.edges, best.forecast)[None],
+    )
+    predictor.without_initial_states(best.model, instruments)
+    predictor.without_initial_states(best.model, caused)
+    crosses = instruments @ np.array([caused[0] + best.residuals, best.residuals]).T
+    explained = (crosses * solve(instruments @ instruments.T, crosses)).sum(axis=0) / noise**2
+    chance = len(instruments) + 2 * math.sqrt(2 * len(instruments))
+    excitation, missed = np.sqrt(np.maximum(explained - chance, 0))
+    return Evidence(float(excitation), float(missed / max(excitation, 1)), stiction_gain, noise)

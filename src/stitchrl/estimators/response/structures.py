@@ -1,0 +1,190 @@
+"""Tries the structures that a response might have, and keeps every one that fits about as well as the best."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.estimators.response.filters import history
+from stitchrl.estimators.response.model import Path, Valve
+from stitchrl.estimators.response.prediction_error import Fit, Model, Predictor, parameters_of
+
+LAG_RATIO, DELAY_RATIO = 4.0, 1.6  # between points of the starting grid: a fit converges from this near
+STRENGTHS = np.geomspace(0.01, 10, 7)  # tried with either sign, against the strength that would explain all motion
+GRID_STARTS = 3  # of clearly different dead times, since feedback gives the fit false minima
+QUICK_STEPS = 6  # for a start that is only on trial
+HOPELESS = 200.0  # deviance behind the best, from which a structure is not developed further
+STICTION_BANDS = np.geomspace(0.01, 0.7, 9)  # of the action's range
+STICTION_PARAMETERS = 4  # counted for the band and trail: the best of many bands gains some likelihood by chance
+SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
+
+
+def criterion(predictor: Predictor, fit: Fit) -> float:
+    """Schwarz's BIC."""
+    count = len(parameters_of(fit.model)) + STICTION_PARAMETERS * bool(fit.model.valve.band)
+    return fit.deviance + count * math.log(predictor.rows)
+
+
+def rival_fits(predictor: Predictor, valve: Valve, inputs: int) -> list[Fit]:
+    """Fits of different structures, the best first."""
+    own = predictor.loop
+
+    def ranked(fits: list[Fit]) -> list[Fit]:
+        return sorted(fits, key=lambda fit: criterion(predictor, fit))
+
+    def first_order(model: Model, number: int, starts: int) -> list[Fit]:
+        paths = _grid(predictor, _with(model, number, None), number)[:starts]
+        return ranked([predictor.improve(_with(model, number, path), QUICK_STEPS) for path in paths])
+
+    fits = first_order(Model((None,) * inputs, valve), own, GRID_STARTS)
+    if others := [j for j in range(inputs) if j != own and np.ptp(predictor.drive(fits[0].model, j))]:
+        best = fits[0]
+        for number in others:
+            best = ranked([best, *first_order(best.model, number, 2)])[0]
+        fits = ranked([best, *first_order(best.model, own, GRID_STARTS)])
+
+    fits = ranked([predictor.improve(fit.model) for fit in _distinct(fits, own) if _is_hopeful(fit, fits[0])])
+    fits = ranked(fits + [predictor.improve(model) for model in _richer(fits[0].model, own)])
+    for number in others:
+        if (path := fits[0].model.paths[number]) is not None:
+            variants = [_second_order(path), path._replace(lag=math.inf), None]
+            fits = ranked(
+                fits + [predictor.improve(_with(fits[0].model, number, one), QUICK_STEPS) for one in variants]
+            )
+
+    plain = fits[0]
+    curved = predictor.improve(plain.model._replace(valve=valve._replace(bend=SEED)))
+    fits = ranked([*fits, curved, *_sticking(predictor, plain)])
+    if fits[0] is curved:
+        twisted = curved.model._replace(valve=curved.model.valve._replace(twist=SEED))
+        fits = ranked([*fits, predictor.improve(twisted)])
+    if fits[0] is not plain:  # the valve had been distorting the path
+        base = _with(fits[0].model, own, _first_order(_own(fits[0], own)))
+        simple = predictor.improve(base)
+        fits = ranked([*fits, simple, *(predictor.improve(model) for model in _richer(simple.model, own))])
+    path = _own(fits[0], own)
+    other_kind = path._replace(lag=predictor.longest / 4 if path.is_integrating else math.inf)
+    return _distinct(ranked([*fits, predictor.improve(_with(fits[0].model, own, other_kind))]), own)
+
+
+def _own(fit: Fit, own: int) -> Path:
+    path = fit.model.paths[own]
+    assert path is not None
+    return path
+
+
+def _with(model: Model, number: int, path: Path | None) -> Model:
+    return model._replace(paths=(*model.paths[:number], path, *model.paths[number + 1 :]))
+
+
+def _is_hopeful(fit: Fit, best: Fit) -> bool:
+    return fit.deviance < best.deviance + HOPELESS
+
+
+def _distinct(fits: list[Fit], own: int) -> list[Fit]:
+    """Without the starts that ended at the same place."""
+    kept: dict[tuple[object, ...], Fit] = {}
+    for fit in fits:
+        path = _own(fit, own)
+        place = round(4 * math.log1p(path.delay)), path.lead > 0, path.strength > 0, bool(fit.model.valve.band)
+        kept.setdefault((*parameters_of(fit.model), *place), fit)
+    return list(kept.values())
+
+
+def _first_order(path: Path) -> Path:
+    return Path(path.strength, path.lag, path.response_time - 1)
+
+
+def _second_order(path: Path) -> Path:
+    """Half of the dead time becomes a second lag."""
+    return path._replace(delay=path.delay / 2, second=max(path.delay / 2, 0.5))
+
+
+def _richer(model: Model, own: int) -> Iterator[Model]:
+    path = model.paths[own]
+    assert path is not None
+    second, span = _second_order(path), max(path.delay, 1.0)
+    yield _with(model, own, second)
+    yield _with(model, own, second._replace(lag=math.inf, second=max(second.second, min(path.lag, 4 * span) / 2)))
+    yield _with(model, own, second._replace(lead=SEED))
+    # An inverse response passes for dead time in a simpler fit.
+    yield _with(model, own, path._replace(delay=0.1 * span, second=0.4 * span, lead=-0.5 * span))
+
+
+def _grid(predictor: Predictor, model: Model, number: int) -> list[Path]:
+    """First-order paths with different dead times, the best first. Each point gets its best strength and forecast."""
+    edges, weights, drive = predictor.edges, predictor.weights, predictor.drive(model, number)
+
+    def centred_history(signal: Array) -> Array:
+        rows = history(signal, edges) * weights
+        for stretch in predictor.stretches:
+            own = weights[stretch]
+            rows[:, stretch] -= rows[:, stretch].sum(axis=1, keepdims=True) / max(own.sum(), 1) * own
+        return rows
+
+    target = centred_history(predictor.unexplained(model))
+    target_gram, reach = target @ target.T, max(predictor.longest / 10, 4)
+    lags = LAG_RATIO ** np.arange(math.log(4 * reach, LAG_RATIO) + 1) / 2
+    delays = np.unique((DELAY_RATIO ** np.arange(math.log(reach, DELAY_RATIO))).astype(int)) - 1
+    scored = []
+    for lag in lags:
+        rows = centred_history(Path(1.0, lag, 0.0).response(drive, edges))
+        gram = rows @ rows.T + 1e-200
+        crosses = np.array([target[:, delay:] @ rows[:, : rows.shape[1] - delay].T for delay in delays])
+        squares, strengths = _best_strengths(target_gram, crosses + crosses.mT, gram)
+        scored += [
+            (s, Path(float(k), float(lag), float(d))) for s, k, d in zip(squares, strengths, delays, strict=True)
+        ]
+    found: list[Path] = []
+    for _, path in sorted(scored):
+        if all(abs(math.log((2 + path.delay) / (2 + other.delay))) > math.log(2) for other in found):
+            found.append(path)
+    return found
+
+
+def _best_strengths(target: Array, crosses: Array, driven: Array) -> tuple[Array, Array]:
+    """For each dead time, the least squares of target - k·driven over k and the forecast, and that k."""
+
+    def profile(strengths: Array) -> tuple[Array, Array]:
+        k = strengths[..., None, None]
+        grams = target - k * crosses[:, None] + k**2 * driven
+        ridged = grams[..., 1:, 1:] * (1 + 1e-9 * np.eye(len(target) - 1)) + 1e-200 * np.eye(len(target) - 1)
+        forecasts = np.linalg.solve(ridged, grams[..., 1:, :1])[..., 0]
+        filters = np.concatenate([np.ones((*strengths.shape, 1)), -forecasts], axis=-1)
+        return np.einsum("dsi,dsij,dsj->ds", filters, grams, filters), filters
+
+    usual = math.sqrt(target[-3, -3] / driven[-3, -3]) or 1.0
+    strengths = np.tile(usual * np.r_[STRENGTHS, -STRENGTHS], (len(crosses), 1))
+    for _ in range(3):  # the best strength for the forecast, and the best forecast for the strength, in turn
+        squares, filters = profile(strengths)
+        best = filters[np.arange(len(crosses)), squares.argmin(axis=1)]
+        pull, weight = np.einsum("di,dij,dj->d", best, crosses, best), np.einsum("di,ij,dj->d", best, driven, best)
+        strengths = (pull / (2 * weight + 1e-200) + 1e-9 * usual)[:, None]
+    return profile(strengths)[0][:, 0], strengths[:, 0]
+
+
+def _sticking(predictor: Predictor, plain: Fit) -> list[Fit]:
+    """The best fit with a valve that sticks, if there is any sign of one."""
+    valve, path = plain.model.valve, _own(plain, predictor.loop)
+
+    def sticky(model: Model, band: float, trailing: float, side: float) -> Model:
+        return model._replace(valve=valve._replace(band=band, trail=trailing * band, side=side))
+
+    # The likelihood jumps with the band, so it is searched on ever finer grids.
+    shapes = [(2 * valve.reach * band, trailing, 0.0) for band in STICTION_BANDS for trailing in (0.0, 1.0)]
+    simple = _with(plain.model, predictor.loop, path._replace(lead=min(path.lead, 0.0)))
+    promises = [predictor.promise(sticky(simple, *shape)) for shape in shapes]
+    if min(promises) > plain.deviance + HOPELESS / 4:
+        return []
+    band, trailing, side = shapes[int(np.argmin(promises))]
+    fit = predictor.improve(sticky(simple, band, trailing, side), QUICK_STEPS)
+    for span in (0.5, 0.2, 0.05, 0.015):
+        shapes = [(band * math.exp(span * step), trailing, side) for step in np.linspace(-1, 1, 9)]
+        shapes += [(band, min(max(trailing + span * step, 0.0), 1.0), side) for step in (-1, 1)]
+        shapes += [(band, trailing, other) for other in (-1.0, 1.0) if trailing]
+        band, trailing, side = min(shapes, key=lambda shape: predictor.score(sticky(fit.model, *shape)).deviance)
+        fit = predictor.improve(sticky(fit.model, band, trailing, side), QUICK_STEPS)
+        if span < 0.5 and fit.deviance > plain.deviance:
+            return []
+    return [fit]

@@ -1,0 +1,195 @@
+"""A PID controller for each of a log's loops."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from stitchrl.core.arrays import Array, finite, vector
+from stitchrl.core.errors import ArgumentError, InputError, positive
+from stitchrl.data import Batch
+from stitchrl.data.schema import Schema
+from stitchrl.policies.base import Policy, Scaling
+from stitchrl.policies.measurements import columns_of, present_of
+
+
+class Gains(NamedTuple):
+    """Tunings with time in samples. Each array is (…, loops), and `feedforward` is (…, loops, disturbances)."""
+
+    kp: Array
+    ki: Array
+    kd: Array
+    setpoint_weight: Array
+    filter_time: Array
+    derivative_weight: Array
+    feedforward: Array
+
+    def at(self, index: Any) -> "Gains":
+        return Gains._make(part[index] for part in self)
+
+
+class PIDPolicy(Policy):
+    """u = kp·(b·r - y) + ki·∫(r - y) + kd·d/dt(c·r - y) + feedforward·d, with set point r and measurement y.
+
+    Each argument is a number, or one for each loop. A negative kp acts directly: u rises with y.
+
+    setpoint_weight, derivative_weight: b and c.
+    filter_time: the time constant of the derivative's filter.
+    feedforward: (loops, disturbances).
+    period: the time between calls, in the unit of the other times.
+
+    The integral stops at the bounds, so it cannot wind up.
+    """
+
+    family = "pid"
+
+    def __init__(
+        self,
+        kp: ArrayLike,
+        ki: ArrayLike = 0.0,
+        kd: ArrayLike = 0.0,
+        setpoint_weight: ArrayLike = 1.0,
+        filter_time: ArrayLike = 0.0,
+        derivative_weight: ArrayLike = 0.0,
+        feedforward: ArrayLike = 0.0,
+        period: float = 1.0,
+        **shared: Any,
+    ) -> None:
+        loops = finite("kp", kp).size
+        schema = shared.pop("schema", None) or numbered_loops(loops)
+        if not schema.setpoint or schema.lags:
+            raise ArgumentError("columns", "need a set point for each loop, and no lags")
+        given = (kp, ki, kd, setpoint_weight, filter_time, derivative_weight)
+        parameters = {name: vector(name, value, loops) for name, value in zip(Gains._fields, given, strict=False)}
+        if (parameters["filter_time"] < 0).any():
+            raise ArgumentError("filter_time", "must be at least 0")
+        forward = vector("feedforward", feedforward, loops * len(schema.disturbance))
+        parameters["feedforward"] = forward.reshape(loops, len(schema.disturbance))
+        self.period = positive("period", np.asarray(period).item())
+        super().__init__(parameters, loops, loops, constants={"period": np.array(self.period)}, schema=schema, **shared)
+
+    @staticmethod
+    def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:
+        raise InputError("a PID has a memory, so it is replayed and not stitched")
+
+    @classmethod
+    def initial(cls, states: Array, action_dim: int, rng: Generator) -> dict[str, Any]:
+        return {"kp": np.zeros(action_dim)}
+
+    @classmethod
+    def for_batch(
+        cls,
+        batch: Batch,
+        rng: Generator,
+        theta0: ArrayLike | None = None,
+        bounds: Any = None,
+        normalize: bool = False,
+        **options: Any,
+    ) -> Self:
+        """A controller for the batch's loops, which holds their typical action until it is given a tuning."""
+        if batch.loops is None:
+            raise InputError("a PID needs a set point. Give dataset.setpoint: a column, or a number")
+        ones = np.ones(batch.action_dim)
+        resting = Scaling(0 * ones, ones, np.median(batch.loops.actions, axis=0), ones)
+        shared = {"bounds": bounds, "scaling": resting, "schema": batch.schema}
+        policy = cls(0 * ones, period=batch.loops.clock.period, **shared, **options)
+        policy.clock = batch.loops.clock
+        return policy if theta0 is None else policy.with_theta(vector("theta0", theta0, policy.theta.size))
+
+    def gains(self, thetas: Array | None = None, period: float | None = None) -> Gains:
+        """Its own tuning, or those of `thetas` (k, N), for a call every `period`."""
+        thetas, period = self.theta if thetas is None else thetas, period or self.period
+        loops, lead = self.action_dim, thetas.shape[:-1]
+        kp, ki, kd, weight, lag, slope_weight, forward = np.split(thetas, loops * np.arange(1, 7), axis=-1)
+        forward = forward.reshape(*lead, loops, len(self.schema.disturbance))
+        return Gains(kp, ki * period, kd / period, weight, np.maximum(lag, 0) / period, slope_weight, forward)
+
+    def thetas_of(self, gains: Gains) -> Array:
+        timed = gains._replace(ki=gains.ki / self.period, kd=gains.kd * self.period)
+        flat = gains.feedforward.reshape(*gains.kp.shape[:-1], math.prod(gains.feedforward.shape[-2:]))
+        return np.concatenate(timed._replace(filter_time=gains.filter_time * self.period, feedforward=flat), axis=-1)
+
+    def tunings(self) -> list[dict[str, Any]]:
+        """For each loop, the standard form Kc·(1 + 1/(Ti·s) + Td·s) and the parallel form Kp + Ki/s + Kd·s."""
+        own, found = self.parameters, []
+        for i, (kp, ki, kd) in enumerate(zip(own["kp"].tolist(), own["ki"].tolist(), own["kd"].tolist(), strict=True)):
+            standard = {"Kc": kp, "Ti": kp / ki if ki else math.inf, "Td": kd / kp if kp and kd else 0.0}
+            rest = {name: float(own[name][i]) for name in ("setpoint_weight", "filter_time", "derivative_weight")}
+            forward = dict(zip(self.schema.disturbance, own["feedforward"][i].tolist(), strict=True))
+            found.append(standard | {"Kp": kp, "Ki": ki, "Kd": kd} | rest | {"feedforward": forward})
+        return found
+
+    def controller(self) -> "PIDController":  # type: ignore[override]
+        return PIDController(self)
+
+    def __call__(self, states: Any) -> Array:
+        """The actions of a fresh controller for consecutive rows of measurements; one action for one row."""
+        rows, controller = columns_of(states, self.schema.inputs), self.controller()
+        return controller(rows) if rows.ndim == 1 else np.array([controller(row) for row in rows])
+
+    def __repr__(self) -> str:
+        forms = (f"Kc = {own['Kc']:.4g}, Ti = {own['Ti']:.4g}, Td = {own['Td']:.4g}" for own in self.tunings())
+        return f"PIDPolicy({'; '.join(forms)})"
+
+
+def numbered_loops(loops: int) -> Schema:
+    measured, actions, targets = ([f"{letter}{i}" for i in range(loops)] for letter in "yur")
+    return Schema(measured, measured, actions, setpoint=[*targets])
+
+
+class PIDController:
+    """A `PIDPolicy` in a running loop. Call it once every period."""
+
+    def __init__(self, policy: PIDPolicy) -> None:
+        self._schema, self._gains = policy.schema, policy.gains()
+        self._low, self._high = policy.bounds or (-np.inf, np.inf)
+        self._action = np.clip(policy.scaling.action_offset, self._low, self._high)
+        self._integral = self._derivative = self._unclipped = np.zeros(policy.action_dim)
+        self._watched: Array | None = None  # what the derivative last saw
+
+    def __call__(self, measurements: Any, applied: Any = None) -> Array:
+        """The action for one step's measurements. A reading that is not finite holds the last action.
+
+        `applied` is the action that the plant last got, if that is not the one that was last returned, as in
+        manual mode. The controller goes on from there without a bump.
+        """
+        if applied is not None:
+            self._follow(vector("applied", applied, len(self._action)))
+        measured, setpoints, disturbances = self._read(measurements)
+        if not np.isfinite(np.r_[measured, setpoints, disturbances]).all():
+            return self._action.copy()
+        gains, is_first = self._gains, self._watched is None
+        watched = gains.derivative_weight * setpoints - measured
+        if self._watched is not None:
+            kick = gains.kd * (watched - self._watched)
+            self._derivative = (gains.filter_time * self._derivative + kick) / (gains.filter_time + 1)
+        self._watched = watched
+        rest = gains.kp * (gains.setpoint_weight * setpoints - measured) + self._derivative
+        rest = rest + gains.feedforward @ disturbances
+        if is_first:
+            self._integral = self._action - rest
+        else:
+            before = rest + self._integral
+            room = np.minimum(self._low - before, 0), np.maximum(self._high - before, 0)
+            self._integral = self._integral + np.clip(gains.ki * (setpoints - measured), *room)
+        self._unclipped = rest + self._integral
+        self._action = np.clip(self._unclipped, self._low, self._high)
+        return self._action.copy()
+
+    def _follow(self, applied: Array) -> None:
+        is_other = applied != self._action
+        self._integral = np.where(is_other, self._integral + (applied - self._unclipped), self._integral)
+        self._unclipped = np.where(is_other, applied, self._unclipped)
+        self._action = np.clip(applied, self._low, self._high)
+
+    def _read(self, measurements: Any) -> tuple[Array, Array, Array]:
+        schema = self._schema
+        values = columns_of(measurements, schema.inputs, must_be_finite=False)
+        if values.size != len(schema.inputs):
+            raise ArgumentError("measurements", "must be those of one step")
+        named = dict(zip(schema.inputs, values.ravel(), strict=True))
+        (measured,) = present_of(schema, values.ravel()[: len(schema.measured)])
+        setpoints = np.array([named[target] if isinstance(target, str) else target for target in schema.setpoint])
+        return measured, setpoints, np.array([named[name] for name in schema.disturbance])

@@ -1,0 +1,4 @@
+"""The recipe for a log with set points: find the response, search a PID on the replayed log, and judge it.
+
+`steps` lists the steps in order, and each other module holds one of them.
+"""

@@ -1,0 +1,168 @@
+"""What speaks for and against a loop's log, and a controller that is replayed on it."""
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.core.text import duration, rounded
+from stitchrl.data.loops import Loops
+from stitchrl.data.schema import Schema
+from stitchrl.estimators import Counterfactual
+from stitchrl.tasks.retune.comparison import Comparison
+from stitchrl.tasks.verdict import Check, doubt, fault, merit
+
+# The response to outside moves, in standard deviations of the noise. Its inverse is about the gain's relative error.
+LEAST_EXCITATION, CLEAR_EXCITATION = 8.0, 12.0
+DOUBTFUL_MISFIT, HOPELESS_MISFIT = 0.25, 0.6  # of that response, which no structure explains
+CLEAR_STICTION = 30.0  # of the BIC; smooth valves gained less by chance
+HEAVY_SATURATION, HOPELESS_SATURATION = 0.5, 0.9  # of the rows
+UNANSWERED_TRAVEL = 0.5  # of the action's range and of the log's length, in one push that the measurement ignores
+UNANSWERED_SHARE = 0.25  # of the error, which the measurement must move by to count as answering
+OUTER_LOOP_TURNS = 0.1  # of the rows; an operator or a programme turns the set point round far less often
+CLEAR_CYCLE = 0.5  # the error's correlation with itself one period later, and minus that at half a period
+LEAST_SAVING = 0.03  # of the cost; less is not worth touching a running loop for
+RUNAWAY = 10.0  # times the logged cost
+
+
+def is_sticking(estimator: Counterfactual, loop: int) -> bool:
+    return estimator.identified.evidence[loop].stiction_gain > CLEAR_STICTION
+
+
+def is_unknown(estimator: Counterfactual, loop: int) -> bool:
+    """Whether the log fails to show this loop's response."""
+    evidence = estimator.identified.evidence[loop]
+    return evidence.excitation < LEAST_EXCITATION or evidence.misfit > HOPELESS_MISFIT
+
+
+def check_loop(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
+    """A fault of the valve comes first, since it is the cause of what follows."""
+    checks = [
+        *_check_valve(estimator, schema, loop),
+        *_check_saturation(estimator, schema, loop),
+        _check_response(estimator, schema, loop),
+    ]
+    log, state = estimator.log, schema.state[loop]
+    moves = log.changes(log.setpoints[:, loop]) * ~estimator.running.is_manual[:, loop]
+    turns = np.diff(np.sign(moves[moves != 0]))
+    if np.count_nonzero(turns) > OUTER_LOOP_TURNS * len(log):
+        checks.append(
+            doubt(
+                f"The set point of {state} wanders, as if it came from an outer loop. The replay keeps it as logged, "
+                "but an outer loop would answer a new tuning. Check that loop too after any change."
+            )
+        )
+    if is_unknown(estimator, loop) and (period := cycle_period(log.errors[:, loop])):
+        every = duration(period * log.clock.period, log.clock.unit)
+        checks.append(
+            doubt(
+                f"{state} cycles steadily, every {every}. The cause can be the tuning, a sticking valve or something "
+                "upstream. Put the loop in manual for a few cycles: if they go on, it is upstream."
+            )
+        )
+    return checks
+
+
+def _check_response(estimator: Counterfactual, schema: Schema, loop: int) -> Check:
+    evidence, log = estimator.identified.evidence[loop], estimator.log
+    subject = f"how {schema.state[loop]} responds to {schema.action[loop]}"
+    if not np.ptp(log.actions[:, loop]):
+        return fault(f"The action never varies, so the log cannot show {subject}.")
+    if (
+        not np.ptp(log.setpoints[:, loop])
+        and not estimator.running.is_manual[:, loop].any()
+        and is_unknown(estimator, loop)
+    ):
+        return fault(f"The set point never moves, so the log cannot show {subject}: the action only answers the noise.")
+    if evidence.excitation < LEAST_EXCITATION:
+        return fault(f"The log's steps are too few or too small beside its noise to show {subject}.")
+    if evidence.misfit > DOUBTFUL_MISFIT:
+        grade = fault if evidence.misfit > HOPELESS_MISFIT else doubt
+        return grade(
+            f"The response that was found misses {evidence.misfit:.0%} of {subject}. The plant may be changing."
+        )
+    if evidence.excitation < CLEAR_EXCITATION:
+        return doubt(f"The log's steps show {subject} only roughly.")
+    return merit(f"The log's steps show clearly {subject}.")
+
+
+def _check_valve(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
+    action, state = schema.action[loop], schema.state[loop]
+    if not estimator.running.is_open[loop] and (push := _unanswered_push(estimator.log, loop)) is not None:
+        return [
+            fault(
+                f"The valve seems to be stuck: {action} goes from {rounded(push[0])} to {rounded(push[-1])}, and {state} "
+                "does not answer. Check the valve, the line and the sensor. No tuning can mend that."
+            )
+        ]
+    if is_sticking(estimator, loop):
+        valve = estimator.identified.best.valves[loop]
+        return [
+            doubt(
+                f"The valve sticks: {action} must change by about {rounded(valve.band + valve.trail, 2)} before {state} "
+                "answers. A repair will do more than any tuning, and the loop should be retuned after it."
+            )
+        ]
+    return []
+
+
+def _unanswered_push(log: Loops, loop: int) -> Array | None:
+    """The actions during the longest error of one sign, if they travel far and the measurement stays put."""
+    errors, actions = log.errors[:, loop], log.actions[:, loop]
+    edges = np.r_[0, np.flatnonzero(np.diff(np.sign(errors))) + 1, len(log)]
+    longest = int(np.argmax(np.diff(edges)))
+    push = slice(edges[longest], edges[longest + 1])
+    is_long = push.stop - push.start > UNANSWERED_TRAVEL * len(log)
+    is_far = abs(actions[push][-1] - actions[push][0]) > UNANSWERED_TRAVEL * np.ptp(actions)
+    is_still = np.ptp(np.quantile(log.measured[push, loop], [0.02, 0.98])) < UNANSWERED_SHARE * abs(errors[push].mean())
+    return actions[push] if is_long and is_far and is_still else None
+
+
+def _check_saturation(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
+    share = estimator.running.is_saturated[:, loop].mean()
+    if share < HEAVY_SATURATION or not np.ptp(estimator.log.actions[:, loop]):
+        return []
+    grade = fault if share > HOPELESS_SATURATION else doubt
+    return [
+        grade(
+            f"The loop is saturated: {schema.action[loop]} is at its limit on {share:.0%} of the rows, where no tuning "
+            "can help. Check the set point and the size of the valve."
+        )
+    ]
+
+
+def cycle_period(errors: Array) -> int:
+    """In rows, or 0 if the error does not cycle."""
+    errors = errors - errors.mean()
+    correlation = np.fft.irfft(abs(np.fft.rfft(errors, 2 * len(errors))) ** 2)[: len(errors) // 3]
+    troughs = np.flatnonzero(correlation < -CLEAR_CYCLE * correlation[0])
+    if not len(troughs):
+        return 0
+    period = int(troughs[0] + np.argmax(correlation[troughs[0] : 4 * troughs[0] + 1]))
+    return period if correlation[period] > CLEAR_CYCLE * correlation[0] else 0
+
+
+def check_saving(comparison: Comparison) -> Check:
+    saving, (low, high) = comparison.improvement, comparison.improvement_interval
+    if comparison.cost > RUNAWAY * comparison.logged_cost > 0:
+        return fault(
+            f"It runs away on the replayed log, at {rounded(comparison.cost / comparison.logged_cost)} times the logged cost."
+        )
+    if not saving >= LEAST_SAVING:
+        side = "less" if saving >= 0 else "more"
+        return fault(
+            f"On the replayed log it costs {abs(saving):.0%} {side} than the logged control, which is no gain worth a change."
+        )
+    found = f"On the replayed log it saves {saving:.0%} of the cost (95% interval {low:.0%} to {high:.0%})"
+    if low <= 0 or comparison.costs.mean(axis=1).max() >= comparison.logged_cost:
+        return doubt(f"{found}, so it may be no better than the logged control.")
+    return merit(f"{found}, and it saves under every plausible response.")
+
+
+def check_sensitivity(peaks: Array, most: float) -> Check:
+    """`peaks` is a PID's Ms under each plausible response, the best first."""
+    if np.isinf(peaks).any():
+        grade = fault if np.isinf(peaks[0]) else doubt
+        return grade(f"It is unstable under {np.isinf(peaks).sum()} of the {len(peaks)} plausible responses.")
+    found = f"Its peak sensitivity Ms is {peaks[0]:.2f}, and at most {peaks.max():.2f} under any plausible response"
+    if peaks[0] > most:
+        return doubt(f"{found}. That is over the limit of {most:g}, so a small change in the plant could make it ring.")
+    return merit(f"{found}.")

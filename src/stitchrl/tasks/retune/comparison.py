@@ -1,0 +1,66 @@
+"""A controller's replayed cost beside the logged one, with how far that can be off."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from stitchrl.core.arrays import Array
+from stitchrl.estimators.response.identification import Evidence
+
+# What the plausible responses cannot show, since no structure is quite the plant's: a share of the change in cost.
+LEAST_MODEL_ERROR = 0.02
+MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
+ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
+NORMAL_95 = 1.96
+
+
+class Comparison(NamedTuple):
+    costs: Array  # (responses, blocks)
+    logged: Array  # (blocks,)
+    model_error: float  # in units of cost
+
+    @classmethod
+    def of(cls, costs: Array, logged: Array, evidence: list[Evidence], is_sticking: bool) -> "Comparison":
+        change, cost = abs(costs.mean() - logged.mean()), abs(costs.mean())
+        share = LEAST_MODEL_ERROR + MISFIT_ERROR * max(own.misfit for own in evidence)
+        return cls(costs, logged, share * min(change, 2 * cost) + is_sticking * ROUGH_VALVE_ERROR * cost)
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def logged_cost(self) -> float:
+        return float(self.logged.mean())
+
+    def _reaches(self) -> tuple[float, float]:
+        """Below and above the cost. One rival response that stands apart widens only its own side."""
+        by_response = self.costs.mean(axis=1)
+        low, high = np.quantile(by_response, [0.025, 0.975])
+        usual = NORMAL_95 * by_response.std(ddof=1)
+        below, above = self.cost - low, high - self.cost
+        return math.hypot(max(below, min(usual, 2 * below)), self.model_error), math.hypot(
+            max(above, usual), self.model_error
+        )
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Holds what the logged days would have cost."""
+        below, above = self._reaches()
+        return self.cost - below, self.cost + above
+
+    @property
+    def improvement(self) -> float:
+        return (self.logged_cost - self.cost) / (abs(self.logged_cost) or math.nan)
+
+    @property
+    def improvement_interval(self) -> tuple[float, float]:
+        """It also allows for other days, by how the saving differs between the blocks of the log."""
+        scale, blocks = abs(self.logged_cost) or math.nan, len(self.logged)
+        surprises = self.costs.mean(axis=0) - self.cost / (self.logged_cost or math.nan) * self.logged
+        days = float(stdtrit(blocks - 1, 0.975)) * surprises.std(ddof=1) / math.sqrt(blocks)
+        below, above = (math.hypot(reach, days) / scale for reach in self._reaches())
+        high = self.improvement + below
+        return self.improvement - above, min(high, 1.0) if self.costs.min() >= 0 else high
