@@ -6,7 +6,18 @@ from importlib import import_module
 
 from stitchrl.tracking.store import ENVIRONMENT
 
-DEFAULT = ["stitching", "sweep", "scale", "process", "reading", "estimates", "from_log"]
+DEFAULT = [
+    "stitching",
+    "sweep",
+    "scale",
+    "process",
+    "reading",
+    "estimates",
+    "from_log",
+    "loops",
+    "real_loops",
+    "loop_speed",
+]
 
 if __name__ == "__main__":
     os.environ.update(ENVIRONMENT, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -5,15 +5,17 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import psutil
 
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAM = [sys.executable, str(ROOT / "src" / "main.py")]
+FIRST_RELEASE = "beff654"
 PENDULUM_RANDOM = "pendulum-random/pendulum_random_v1.1.0.h5"
 
 
@@ -81,3 +83,20 @@ def growth(work: Callable[[], object]) -> float:
     work()
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return 1024 * int(status["VmHWM"].split()[0]) - before
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """A checkout of the first release, as a peer."""
+    with TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "-C", str(ROOT), "archive", FIRST_RELEASE])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def cpu_seconds(command: Sequence[str], folder: str | Path) -> float:
+    """Of a command and its children."""
+    before = os.times()
+    run_quietly(command, folder)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system

@@ -48,7 +48,7 @@ def read_batch(
     """
     if path is None:
         raise ArgumentError("path", "is needed: the file to read")
-    keys = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
+    keys: dict[str, Any] = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
     keys |= {"episode": episode, "terminal": terminal, "timeout": timeout, "start": start, "time": time}
     keys |= {"setpoint": setpoint, "disturbance": disturbance}
     lags, most = whole("lags", lags or 0, 0, MAX_LAGS), None if n is None else whole("n", n)

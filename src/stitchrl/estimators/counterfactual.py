@@ -71,7 +71,7 @@ class Counterfactual(Estimator):
     @cached_property
     def is_replayed(self) -> Array:
         """The rows on which controllers are compared. No tuning would have changed a stretch in manual."""
-        is_automatic = ~(self.running.is_manual & ~self.running.is_open).any(axis=1)
+        is_automatic = np.count_nonzero(self.running.is_manual & ~self.running.is_open, axis=1) == 0
         return is_automatic if is_automatic.mean() >= LEAST_AUTOMATIC else np.ones(len(self.log), bool)
 
     @cached_property

@@ -144,7 +144,7 @@ class PIDController:
 
     def __init__(self, policy: PIDPolicy) -> None:
         self._schema, self._gains = policy.schema, policy.gains()
-        self._low, self._high = policy.bounds or (-np.inf, np.inf)
+        self._low, self._high = np.array(policy.bounds or (-np.inf, np.inf))
         self._action = np.clip(policy.scaling.action_offset, self._low, self._high)
         self._integral = self._derivative = self._unclipped = np.zeros(policy.action_dim)
         self._watched: Array | None = None  # what the derivative last saw

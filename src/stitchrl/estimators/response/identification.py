@@ -102,12 +102,14 @@ def _evidence(predictor: Predictor, fits: list[Fit], outside: Array) -> Evidence
     # Only what the outside signals explain counts: the rest of the action is the controller's answer to the noise.
     rows = [history(path.response(signal, predictor.edges), predictor.edges) for signal in signals]
     rows += [history(signal, predictor.edges)[2:] for signal in signals]
-    instruments, caused = (
-        np.vstack(rows),
-        whiten(predictor.output(best.model, loop), predictor.edges, best.forecast)[None],
-    )
+    instruments = np.vstack(rows)
+    signals = [predictor.output(best.model, loop), *signals]
+    whitened = np.array([whiten(signal, predictor.edges, best.forecast) for signal in signals])
     predictor.without_initial_states(best.model, instruments)
-    predictor.without_initial_states(best.model, caused)
+    predictor.without_initial_states(best.model, whitened)
+    # Nor does a change of level count: it shows the gain, but only the way there shows the lags and the dead time.
+    levels, caused = whitened[1:], whitened[:1]
+    instruments -= solve(levels @ levels.T, levels @ instruments.T).T @ levels
     crosses = instruments @ np.array([caused[0] + best.residuals, best.residuals]).T
     explained = (crosses * solve(instruments @ instruments.T, crosses)).sum(axis=0) / noise**2
     chance = len(instruments) + 2 * math.sqrt(2 * len(instruments))

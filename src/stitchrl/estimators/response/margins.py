@@ -7,19 +7,13 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.model import Response
+from stitchrl.estimators.response.nyquist import Robustness, walk
 from stitchrl.policies.pid import Gains
 
-SEARCH_DENSITY, FINE_DENSITY = 24, 300  # frequencies a decade; the first finds a peak of 2 to within about 2%
+SEARCH_DENSITY, FINE_DENSITY = 24, 150  # frequencies a decade; the first finds a peak of 2 to within about 2%
 SPARSE_DENSITY = 6  # far below the crossover, where only the winding of the phase matters
 SLOWEST = 0.01  # of the plant's own pace: no useful tuning has its peak lower
 LEAK = 1e-4  # of that frequency. Integrators leak this slowly, so that the open loop is stable for Nyquist's test
-
-
-class Robustness(NamedTuple):
-    """Each array is (tunings, responses)."""
-
-    peak: Array  # Ms: the highest of any loop, with the others closed or open. Infinite where a loop is unstable
-    load_error: Array  # the squared error after a unit step in each valve's load
 
 
 class Margins(NamedTuple):
@@ -52,39 +46,27 @@ class Spectrum:
             for side in sides
             for response in responses
         ]
-        self.plants = np.moveaxis(plants, 0, 2)  # (loops, loops, responses, frequencies)
+        self._plants = np.array(plants)  # (responses, loops, loops, frequencies)
 
     def _controllers(self, gains: Gains) -> Array:
-        """(loops, tunings, 1, frequencies)"""
-        kp, ki, kd, lag = (part.T[..., None, None] for part in (gains.kp, gains.ki, gains.kd, gains.filter_time))
+        """(…, loops, frequencies)"""
+        kp, ki, kd, lag = (part[..., None] for part in (gains.kp, gains.ki, gains.kd, gains.filter_time))
         change = self._change
-        return kp + ki * (1 / (change + self._leak * (1 - change))) + kd * change / (1 + lag * change)
+        controllers = kp + ki * (1 / (change + self._leak * (1 - change)))
+        return controllers + kd * change / (1 + lag * change) if kd.any() else controllers
 
-    @np.errstate(all="ignore")
     def robustness(self, gains: Gains) -> Robustness:
-        controllers = self._controllers(gains)
-        opened, loops = self.plants[:, :, None] * controllers, len(controllers)
-        alone = opened[range(loops), range(loops)]
-        nearest = np.where(self._is_blurred, np.maximum(1 - abs(alone), 0), abs(1 + alone)).min(axis=(0, -1))
-        sensitivity, determinant = _sensitivity(opened)
-        peak, is_stable = 1 / nearest, _is_stable(determinant)
-        if loops > 1:
-            peak = np.maximum(peak, abs(sensitivity[range(loops), range(loops)]).max(axis=(0, -1)))
-            is_stable &= _is_stable(1 + alone).all(axis=0)
-        sensitivity[range(loops), range(loops)] -= 1  # S·G = (I - S)/C
-        load_error = (abs(sensitivity) ** 2 / (abs(controllers) ** 2 + 1e-200)).sum(axis=(0, 1)) @ self._step_energy
-        worst = np.where(is_stable, peak, np.inf).reshape(len(peak), -1, self._count).max(axis=1)
-        return Robustness(worst, load_error[:, : self._count])
+        peaks, load_errors = walk(self._plants, self._controllers(gains), self._step_energy, self._is_blurred)
+        return Robustness(peaks.reshape(len(peaks), -1, self._count).max(axis=1), load_errors[:, : self._count])
 
     @np.errstate(all="ignore")
     def margins(self, gains: Gains) -> list[Margins]:
         """For one tuning on the first response: each loop's, with the other loops closed."""
-        sensitivity, determinant = _sensitivity(self.plants[:, :, None, :1] * self._controllers(gains.at(None)))
-        if not _is_stable(determinant).all():
-            return [Margins(math.inf, math.nan, math.nan)] * len(sensitivity)
+        if np.isinf(self.robustness(gains.at(None)).peak[0, 0]):
+            return [Margins(math.inf, math.nan, math.nan)] * len(gains.kp)
+        loop_gain = np.moveaxis(self._plants[0] * self._controllers(gains), -1, 0)
         found = []
-        for loop in range(len(sensitivity)):
-            own = sensitivity[loop, loop, 0, 0]
+        for own in np.linalg.inv(np.eye(len(gains.kp)) + loop_gain).diagonal(0, 1, 2).T:
             opened = 1 / own - 1
             turning = _at_zeros(opened, np.append(opened.imag[:-1], -opened.imag[-2])).real  # it is real at the end
             turning = turning[(turning < 0) & (turning > -1)]
@@ -98,27 +80,3 @@ def _at_zeros(values: Array, signs: Array) -> Array:
     before = np.flatnonzero(signs[:-1] * signs[1:] < 0)
     share = signs[before] / (signs[before] - signs[before + 1])
     return values[before] + share * (values[before + 1] - values[before])
-
-
-def _sensitivity(opened: Array) -> tuple[Array, Array]:
-    """The inverse and determinant of I + L over the first two axes. LAPACK takes ten times as long on such tiny ones."""
-    matrix, determinant = opened.copy(), np.ones(opened.shape[2:], complex)
-    matrix[range(len(matrix)), range(len(matrix))] += 1
-    for k in range(len(matrix)):
-        determinant *= matrix[k, k]
-        reciprocal, matrix[k, k] = 1 / matrix[k, k], 1
-        matrix[k] *= reciprocal
-        for i in range(len(matrix)):
-            if i != k:
-                factor, matrix[i, k] = matrix[i, k].copy(), 0
-                matrix[i] -= factor * matrix[k]
-    return matrix, determinant
-
-
-def _is_stable(returned: Array) -> Array:
-    """Nyquist's test: det(I + L) starts and ends on the positive axis, and does not wind around 0 between."""
-    before, after = returned[..., 1:-2], returned[..., 2:-1]
-    is_above, turn = returned.imag > 0, (before.conj() * after).imag
-    leaves, enters = is_above[..., 1:-2] & ~is_above[..., 2:-1], ~is_above[..., 1:-2] & is_above[..., 2:-1]
-    winding = np.count_nonzero(leaves & (turn > 0), axis=-1) - np.count_nonzero(enters & (turn < 0), axis=-1)
-    return (winding == 0) & (returned[..., 0].real > 0) & (returned[..., -1].real > 0)

@@ -17,6 +17,7 @@ LONG_HOLD = 10  # rows for which an action must stand still to count as manual
 WORTHWHILE = 0.7  # of the unexplained moves, which a further term must get below to be believed
 RECOGNISED = 0.5  # of the action's moves, which a PID must explain to be called the running controller
 CLOSE = 0.9  # and to need no other attempt
+LEEWAY = 0.2  # by which a fitted set-point weight may leave [0, 1]
 OUTLIER = 8.0  # times the usual miss: an operator's bump
 HELD_BACK = 5.0  # times the log's rounding and the fit's misses, by which a running controller would have moved
 LEAST_FEEDBACK = 0.1  # of the action's moves; if the measurement foretells less, the loop was open
@@ -104,6 +105,11 @@ def _law(log: Loops, loop: int, is_usable: Array, window: int) -> _Law:
         method="bounded",
     )
     terms |= further | derivative(filter_time := math.expm1(best.x))
+    weights = regress(terms, late)[1]
+    if not -LEEWAY <= weights.get("kick", 0.0) / (weights["kd"] or 1.0) <= 1 + LEEWAY:
+        del terms["kick"]
+    if (weights := regress(terms, late)[1])["kd"] * weights["kp"] < 0:  # some other law is passing as a derivative
+        terms = {name: term for name, term in terms.items() if name not in ("kd", "kick")}
     for optional in (["kick"], ["kd", "kick"], *([name] for name in further)):
         fewer = {name: term for name, term in terms.items() if name not in optional}
         terms = fewer if regress(terms, late)[0] > WORTHWHILE * regress(fewer, late)[0] else terms
@@ -122,10 +128,14 @@ def _out_of_charge(log: Loops, loop: int, holds: Array, law: _Law) -> tuple[Arra
     """The rows in manual, and those at a limit. In both the action stands still where the controller would not."""
     action, starts, lengths = log.actions[:, loop], holds[:-1], np.diff(holds)
     wanted, rounding = np.cumsum(law.moves), np.diff(np.unique(action)).min()
-    is_held_back = np.maximum.reduceat(wanted, starts) - np.minimum.reduceat(wanted, starts)
-    is_held_back = is_held_back > HELD_BACK * max(law.miss, rounding / 2)
-    pressing = np.sign(law.tuning[0] + law.tuning[1]) * log.errors[starts, loop]
-    at_limit = np.where(pressing > 0, action[starts] == action.max(), action[starts] == action.min()) & (lengths > 1)
+    leeway = HELD_BACK * max(law.miss, rounding / 2)
+    is_held_back = np.maximum.reduceat(wanted, starts) - np.minimum.reduceat(wanted, starts) > leeway
+    outwards = (action[starts] == action.max()) * 1.0 - (action[starts] == action.min())
+    is_pressing = outwards * (law.tuning[0] + law.tuning[1]) * log.errors[starts, loop] > 0
+    # An operator's step may well be the log's highest, but the controller would not have jumped there.
+    is_pushed = outwards * (log.changes(action)[starts] - law.moves[starts]) > leeway
+    is_pushed &= abs(log.changes(action)[starts]) > 2 * abs(law.moves[starts])
+    at_limit = is_pressing & ~is_pushed & (lengths > 1)
     is_manual = np.repeat(is_held_back & (lengths >= LONG_HOLD) & ~at_limit, lengths)
     return is_manual, np.repeat(at_limit, lengths)
 

@@ -9,13 +9,12 @@ from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.model import Path, Valve
 from stitchrl.estimators.response.prediction_error import Fit, Model, Predictor, parameters_of
+from stitchrl.estimators.response.stiction import sticking_fits
 
 LAG_RATIO, DELAY_RATIO = 4.0, 1.6  # between points of the starting grid: a fit converges from this near
 STRENGTHS = np.geomspace(0.01, 10, 7)  # tried with either sign, against the strength that would explain all motion
 GRID_STARTS = 3  # of clearly different dead times, since feedback gives the fit false minima
 QUICK_STEPS = 6  # for a start that is only on trial
-HOPELESS = 200.0  # deviance behind the best, from which a structure is not developed further
-STICTION_BANDS = np.geomspace(0.01, 0.7, 9)  # of the action's range
 STICTION_PARAMETERS = 4  # counted for the band and trail: the best of many bands gains some likelihood by chance
 SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
 
@@ -34,7 +33,10 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int) -> list[Fit]:
         return sorted(fits, key=lambda fit: criterion(predictor, fit))
 
     def first_order(model: Model, number: int, starts: int) -> list[Fit]:
-        paths = _grid(predictor, _with(model, number, None), number)[:starts]
+        best, *others = _grid(predictor, _with(model, number, None), number)
+        # The first move of an inverse response fits well as a small response of the wrong sign.
+        opposite = [path for path in others if path.strength * best.strength < 0]
+        paths = dict.fromkeys([best, *others[: starts - 1], *opposite[:1]])
         return ranked([predictor.improve(_with(model, number, path), QUICK_STEPS) for path in paths])
 
     fits = first_order(Model((None,) * inputs, valve), own, GRID_STARTS)
@@ -44,8 +46,10 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int) -> list[Fit]:
             best = ranked([best, *first_order(best.model, number, 2)])[0]
         fits = ranked([best, *first_order(best.model, own, GRID_STARTS)])
 
-    fits = ranked([predictor.improve(fit.model) for fit in _distinct(fits, own) if _is_hopeful(fit, fits[0])])
-    fits = ranked(fits + [predictor.improve(model) for model in _richer(fits[0].model, own)])
+    fits = ranked([predictor.improve(fit.model) for fit in _distinct(fits, own)])
+    opposite = [fit for fit in fits if _own(fit, own).strength * _own(fits[0], own).strength < 0]
+    leaders = [fits[0], *(opposite or fits[1:])[:1]]
+    fits = ranked(fits + [predictor.improve(model) for fit in leaders for model in _richer(fit.model, own)])
     for number in others:
         if (path := fits[0].model.paths[number]) is not None:
             variants = [_second_order(path), path._replace(lag=math.inf), None]
@@ -55,7 +59,7 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int) -> list[Fit]:
 
     plain = fits[0]
     curved = predictor.improve(plain.model._replace(valve=valve._replace(bend=SEED)))
-    fits = ranked([*fits, curved, *_sticking(predictor, plain)])
+    fits = ranked([*fits, curved, *sticking_fits(predictor, plain)])
     if fits[0] is curved:
         twisted = curved.model._replace(valve=curved.model.valve._replace(twist=SEED))
         fits = ranked([*fits, predictor.improve(twisted)])
@@ -76,10 +80,6 @@ def _own(fit: Fit, own: int) -> Path:
 
 def _with(model: Model, number: int, path: Path | None) -> Model:
     return model._replace(paths=(*model.paths[:number], path, *model.paths[number + 1 :]))
-
-
-def _is_hopeful(fit: Fit, best: Fit) -> bool:
-    return fit.deviance < best.deviance + HOPELESS
 
 
 def _distinct(fits: list[Fit], own: int) -> list[Fit]:
@@ -138,7 +138,8 @@ def _grid(predictor: Predictor, model: Model, number: int) -> list[Path]:
         ]
     found: list[Path] = []
     for _, path in sorted(scored):
-        if all(abs(math.log((2 + path.delay) / (2 + other.delay))) > math.log(2) for other in found):
+        alike = [other for other in found if other.strength * path.strength > 0]
+        if all(abs(math.log((2 + path.delay) / (2 + other.delay))) > math.log(2) for other in alike):
             found.append(path)
     return found
 
@@ -162,29 +163,3 @@ def _best_strengths(target: Array, crosses: Array, driven: Array) -> tuple[Array
         pull, weight = np.einsum("di,dij,dj->d", best, crosses, best), np.einsum("di,ij,dj->d", best, driven, best)
         strengths = (pull / (2 * weight + 1e-200) + 1e-9 * usual)[:, None]
     return profile(strengths)[0][:, 0], strengths[:, 0]
-
-
-def _sticking(predictor: Predictor, plain: Fit) -> list[Fit]:
-    """The best fit with a valve that sticks, if there is any sign of one."""
-    valve, path = plain.model.valve, _own(plain, predictor.loop)
-
-    def sticky(model: Model, band: float, trailing: float, side: float) -> Model:
-        return model._replace(valve=valve._replace(band=band, trail=trailing * band, side=side))
-
-    # The likelihood jumps with the band, so it is searched on ever finer grids.
-    shapes = [(2 * valve.reach * band, trailing, 0.0) for band in STICTION_BANDS for trailing in (0.0, 1.0)]
-    simple = _with(plain.model, predictor.loop, path._replace(lead=min(path.lead, 0.0)))
-    promises = [predictor.promise(sticky(simple, *shape)) for shape in shapes]
-    if min(promises) > plain.deviance + HOPELESS / 4:
-        return []
-    band, trailing, side = shapes[int(np.argmin(promises))]
-    fit = predictor.improve(sticky(simple, band, trailing, side), QUICK_STEPS)
-    for span in (0.5, 0.2, 0.05, 0.015):
-        shapes = [(band * math.exp(span * step), trailing, side) for step in np.linspace(-1, 1, 9)]
-        shapes += [(band, min(max(trailing + span * step, 0.0), 1.0), side) for step in (-1, 1)]
-        shapes += [(band, trailing, other) for other in (-1.0, 1.0) if trailing]
-        band, trailing, side = min(shapes, key=lambda shape: predictor.score(sticky(fit.model, *shape)).deviance)
-        fit = predictor.improve(sticky(fit.model, band, trailing, side), QUICK_STEPS)
-        if span < 0.5 and fit.deviance > plain.deviance:
-            return []
-    return [fit]

@@ -28,7 +28,7 @@ def advised_test(estimator: Counterfactual, schema: Schema, loop: int) -> dict[s
     """`hold` is in the log's unit of time."""
     log, running = estimator.log, estimator.running
     errors, actions, gains = log.errors[:, loop], log.actions[:, loop], running.gains.at(loop)
-    hold = max(SHORTEST_HOLD, SETTLING * time_scale(errors))
+    hold: float = max(SHORTEST_HOLD, SETTLING * time_scale(errors))
     if running.is_open[loop]:
         column, size = schema.action[loop], max(2 * np.ptp(actions), VALVE_SHARE * abs(np.median(actions)))
     else:
@@ -37,7 +37,9 @@ def advised_test(estimator: Counterfactual, schema: Schema, loop: int) -> dict[s
             target if isinstance(target, str) else f"the set point of {schema.state[loop]}",
             STEP_SIZE * spread,
         )
-        hold = max(hold, min(INTEGRAL_TIMES * abs(gains.kp / gains.ki), LONGEST_INTEGRAL * hold) if gains.ki else 0)
+        hold = max(
+            hold, min(INTEGRAL_TIMES * abs(float(gains.kp / gains.ki)), LONGEST_INTEGRAL * hold) if gains.ki else 0
+        )
     hold = _rounded_up(hold * log.clock.period)
     return {"loop": loop, "column": column, "size": _rounded_up(size or 1.0), "hold": hold, "steps": STEPS}
 
@@ -46,5 +48,6 @@ def in_words(test: dict[str, Any], unit: str) -> str:
     return (
         f"A test would show it: step {test['column']} up by {test['size']:g}, back, down by as much and back, and do "
         f"all that twice. Hold each level for {duration(test['hold'], unit)}, and log the whole "
-        f"{duration(test['steps'] * test['hold'], unit)}. If the plant cannot take such steps, make more of smaller ones."
+        f"{duration(test['steps'] * test['hold'], unit)}. "
+        "If the plant cannot take such steps, make more of smaller ones."
     )

@@ -8,12 +8,12 @@ from stitchrl.data.loops import Loops
 from stitchrl.data.schema import Schema
 from stitchrl.estimators import Counterfactual
 from stitchrl.tasks.retune.comparison import Comparison
-from stitchrl.tasks.verdict import Check, doubt, fault, merit
+from stitchrl.tasks.verdict import Check, doubt, fault, has_fault, merit
 
 # The response to outside moves, in standard deviations of the noise. Its inverse is about the gain's relative error.
 LEAST_EXCITATION, CLEAR_EXCITATION = 8.0, 12.0
 DOUBTFUL_MISFIT, HOPELESS_MISFIT = 0.25, 0.6  # of that response, which no structure explains
-CLEAR_STICTION = 30.0  # of the BIC; smooth valves gained less by chance
+CLEAR_STICTION = 30.0  # of the BIC, by which a sticking valve must win to be more than a suspicion
 HEAVY_SATURATION, HOPELESS_SATURATION = 0.5, 0.9  # of the rows
 UNANSWERED_TRAVEL = 0.5  # of the action's range and of the log's length, in one push that the measurement ignores
 UNANSWERED_SHARE = 0.25  # of the error, which the measurement must move by to count as answering
@@ -24,7 +24,8 @@ RUNAWAY = 10.0  # times the logged cost
 
 
 def is_sticking(estimator: Counterfactual, loop: int) -> bool:
-    return estimator.identified.evidence[loop].stiction_gain > CLEAR_STICTION
+    """Without steps to go by, only a clear win counts."""
+    return estimator.identified.evidence[loop].stiction_gain > CLEAR_STICTION * is_unknown(estimator, loop)
 
 
 def is_unknown(estimator: Counterfactual, loop: int) -> bool:
@@ -35,11 +36,10 @@ def is_unknown(estimator: Counterfactual, loop: int) -> bool:
 
 def check_loop(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
     """A fault of the valve comes first, since it is the cause of what follows."""
-    checks = [
-        *_check_valve(estimator, schema, loop),
-        *_check_saturation(estimator, schema, loop),
-        _check_response(estimator, schema, loop),
-    ]
+    checks = check_valve(estimator, schema, loop)
+    if has_fault(checks):
+        return checks
+    checks.append(_check_response(estimator, schema, loop))
     log, state = estimator.log, schema.state[loop]
     moves = log.changes(log.setpoints[:, loop]) * ~estimator.running.is_manual[:, loop]
     turns = np.diff(np.sign(moves[moves != 0]))
@@ -84,24 +84,30 @@ def _check_response(estimator: Counterfactual, schema: Schema, loop: int) -> Che
     return merit(f"The log's steps show clearly {subject}.")
 
 
-def _check_valve(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
+def check_valve(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
+    return _check_sticking(estimator, schema, loop) + _check_saturation(estimator, schema, loop)
+
+
+def _check_sticking(estimator: Counterfactual, schema: Schema, loop: int) -> list[Check]:
     action, state = schema.action[loop], schema.state[loop]
     if not estimator.running.is_open[loop] and (push := _unanswered_push(estimator.log, loop)) is not None:
         return [
             fault(
-                f"The valve seems to be stuck: {action} goes from {rounded(push[0])} to {rounded(push[-1])}, and {state} "
-                "does not answer. Check the valve, the line and the sensor. No tuning can mend that."
+                f"The valve seems to be stuck: {action} goes from {rounded(push[0])} to {rounded(push[-1])}, "
+                f"and {state} does not answer. Check whether it sticks, and check the line and the sensor. "
+                "No tuning can mend that."
             )
         ]
-    if is_sticking(estimator, loop):
-        valve = estimator.identified.best.valves[loop]
-        return [
-            doubt(
-                f"The valve sticks: {action} must change by about {rounded(valve.band + valve.trail, 2)} before {state} "
-                "answers. A repair will do more than any tuning, and the loop should be retuned after it."
-            )
-        ]
-    return []
+    if not is_sticking(estimator, loop):
+        return []
+    valve, evidence = estimator.identified.best.valves[loop], estimator.identified.evidence[loop]
+    sticks = "sticks" if evidence.stiction_gain > CLEAR_STICTION else "seems to stick"
+    return [
+        doubt(
+            f"The valve {sticks}: {action} must change by about {rounded(valve.band + valve.trail, 2)} before "
+            f"{state} answers. A repair will do more than any tuning, and the loop should be retuned after it."
+        )
+    ]
 
 
 def _unanswered_push(log: Loops, loop: int) -> Array | None:
@@ -143,13 +149,12 @@ def cycle_period(errors: Array) -> int:
 def check_saving(comparison: Comparison) -> Check:
     saving, (low, high) = comparison.improvement, comparison.improvement_interval
     if comparison.cost > RUNAWAY * comparison.logged_cost > 0:
-        return fault(
-            f"It runs away on the replayed log, at {rounded(comparison.cost / comparison.logged_cost)} times the logged cost."
-        )
+        ratio = rounded(comparison.cost / comparison.logged_cost)
+        return fault(f"It runs away on the replayed log, at {ratio} times the logged cost.")
     if not saving >= LEAST_SAVING:
         side = "less" if saving >= 0 else "more"
         return fault(
-            f"On the replayed log it costs {abs(saving):.0%} {side} than the logged control, which is no gain worth a change."
+            f"On the replayed log it costs {abs(saving):.0%} {side} than the logged control: not worth a change."
         )
     found = f"On the replayed log it saves {saving:.0%} of the cost (95% interval {low:.0%} to {high:.0%})"
     if low <= 0 or comparison.costs.mean(axis=1).max() >= comparison.logged_cost:

@@ -10,7 +10,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.identification import Evidence
 
 # What the plausible responses cannot show, since no structure is quite the plant's: a share of the change in cost.
-LEAST_MODEL_ERROR = 0.02
+LEAST_MODEL_ERROR = 0.05
 MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
 NORMAL_95 = 1.96

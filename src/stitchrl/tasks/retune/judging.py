@@ -1,6 +1,7 @@
 """Replays a controller under every plausible response, and gathers the figures for its verdict and its report."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from stitchrl.tasks.searching import unsearched
 from stitchrl.tasks.verdict import Check, Score, doubt, verdict_of
 
 PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
+NOTABLE_TRAVEL = 2.0  # times the logged travel, from which an engineer should hear of it
+FAITHFUL = 0.99  # of the action's moves: a PID that explains this much was running, however badly
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 
 
@@ -43,6 +46,14 @@ class Judge:
         self.responses = self.estimator.identified.plausible
         limit = settings.optimiser.limit
         self.limit = limit and limit.calibrated(np.tile(self.replay.logged, len(self.responses)))
+
+    @cached_property
+    def is_recognised(self) -> Array:
+        """For each loop, whether a PID was running. A rough likeness that could not have run the plant is none."""
+        running, loops = self.estimator.running, range(self.estimator.log.count)
+        peak = Spectrum(self.responses[:1], FINE_DENSITY).robustness(running.gains.at(None)).peak.item()
+        is_absurd = np.isinf(peak) and not any(is_unknown(self.estimator, loop) for loop in loops)
+        return running.is_recognised & ~(is_absurd & (running.explained < FAITHFUL))
 
     def try_tuning(self, gains: Gains, bounds: Any) -> Trial:
         replay, limits = self.replay, self.estimator.limits(bounds)
@@ -97,7 +108,7 @@ def report(
         "time_unit": clock.unit,
         "loops": _loop_figures(judge, policy, trial.trace),
     }
-    outcome.result["warnings"] += _remarks(estimator, policy)
+    outcome.result["warnings"] += _remarks(estimator, policy) + _wear(outcome.result["loops"])
     outcome.evidence = Evidence(judge.replay, trial.trace)
     return outcome
 
@@ -127,7 +138,7 @@ def _loop_figures(judge: Judge, policy: PIDPolicy, trace: Trace) -> list[dict[st
         figures: dict[str, Any] = {"state": schema.state[i], "setpoint": schema.setpoint[i], "action": schema.action[i]}
         figures |= {side: rows[i] for side, rows in sides.items()}
         figures["old"]["explained"] = running.explained[i]
-        if not running.is_recognised[i]:
+        if not judge.is_recognised[i]:
             figures["old"] |= {"tuning": None, "margins": None}
         figures["response"] = _response_figures(
             best.own(i), best.valves[i], log.clock.period, is_sticking(estimator, i)
@@ -172,7 +183,16 @@ def _remarks(estimator: Counterfactual, policy: PIDPolicy) -> list[str]:
         saturated = logged[estimator.running.is_saturated[:, i], i]
         if is_logged_range and not (low[i] in saturated and high[i] in saturated):
             remarks.append(
-                f"{name} is kept within its logged range, {low[i]:.4g} to {high[i]:.4g}, in the replay and in policy.json. "
-                "Give its true limits, as in policy.bounds=[0,100]."
+                f"{name} is kept within its logged range, {low[i]:.4g} to {high[i]:.4g}, in the replay "
+                "and in policy.json. Give its true limits, as in policy.bounds=[0,100]."
             )
     return remarks
+
+
+def _wear(loops: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"{loop['action']} would travel {loop['new']['travel'] / loop['old']['travel']:.1f} times as far as in the log. "
+        "To spare it, raise recipe.move_penalty."
+        for loop in loops
+        if loop["old"]["tuning"] and loop["new"]["travel"] > NOTABLE_TRAVEL * loop["old"]["travel"]
+    ]

@@ -6,7 +6,7 @@ from stitchrl.estimators.response.replay import Starter
 from stitchrl.policies import PIDPolicy
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.retune.advice import advised_test, in_words
-from stitchrl.tasks.retune.checks import check_loop, is_unknown
+from stitchrl.tasks.retune.checks import check_loop, check_valve, is_unknown
 from stitchrl.tasks.retune.judging import Judge, policy_with, report
 from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.retune.tuning import Tuner
@@ -61,7 +61,8 @@ def _survey(settings: LoopSettings, runner: Runner) -> tuple[Judge, list[Check],
     with runner.progress.phase("Finding the response"):
         judge, loops = Judge(settings), range(estimator.log.count)
     checks = [check for loop in loops for check in check_loop(estimator, schema, loop)]
-    tests = [advised_test(estimator, schema, loop) for loop in loops if is_unknown(estimator, loop)]
+    testable = [loop for loop in loops if not has_fault(check_valve(estimator, schema, loop))]
+    tests = [advised_test(estimator, schema, loop) for loop in testable if is_unknown(estimator, loop)]
     return judge, checks + [fault(in_words(test, estimator.log.clock.unit)) for test in tests], tests
 
 
@@ -79,7 +80,7 @@ def _no_safe_tuning(settings: LoopSettings) -> Check:
 
 def _keep_running(judge: Judge, checks: list[Check], tests: list[dict[str, Any]], seed: int) -> Outcome:
     running = judge.estimator.running
-    if running.is_recognised.all():
+    if judge.is_recognised.all():
         kept = "Keep the running tuning. The policy is that tuning, as recovered from the log."
     else:
         kept = "Leave the loop as it is. No PID explains the logged actions, so do not deploy the policy."

@@ -20,6 +20,7 @@ from stitchrl.tasks.retune.space import TuningSpace
 from stitchrl.tasks.searching import Optimiser, Runner
 
 SEARCHED_RESPONSES = 10  # the rest are kept for the verdict, which then meets responses that the search did not
+SAFE_SHARE = 0.95  # of all responses, under which Ms must keep its limit: one wild draw must not decide the tuning
 RESPONSES_A_STEP = 2  # the search averages over its iterations, unless a risk needs them all at once
 PAIRS = (WIDTH - 1) // 2  # as many as one replay takes at no extra cost
 FIRST_DELTA, FIRST_STEP = 0.1, 0.06  # in the logarithms of the gains
@@ -48,7 +49,10 @@ class Tuner:
         self._replay = Replay(estimator.replayed.part(rows), move_penalty, weights)
         self._plants = [self._replay.plant(response) for response in responses]
         self._bounds = estimator.limits(settings.policy.bounds)
-        self._coarse, self._fine = Spectrum(responses, SEARCH_DENSITY), Spectrum(responses, FINE_DENSITY)
+        self._coarse, self._fine = (
+            Spectrum(responses, SEARCH_DENSITY),
+            Spectrum(estimator.identified.plausible, FINE_DENSITY),
+        )
         self._cost_scale = self._load_error = 1.0
 
     def tune(self, rngs: list[Generator], runner: Runner) -> Tuned | None:
@@ -138,7 +142,8 @@ class Tuner:
         """The point with the highest gain, up to its own, that keeps to the limit on sensitivity."""
         most, points = self.settings.recipe.max_sensitivity, space.scaled(point, BACK_OFF)
         for hopeful in points[self._coarse.robustness(space.gains(points)).peak.max(axis=1) <= most]:
-            if self._fine.robustness(space.gains(hopeful[None])).peak.max() <= most:
+            (peaks,) = self._fine.robustness(space.gains(hopeful[None])).peak
+            if max(peaks[:SEARCHED_RESPONSES].max(), np.quantile(peaks, SAFE_SHARE, method="lower")) <= most:
                 return hopeful
         return None
 
