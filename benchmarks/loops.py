@@ -15,7 +15,7 @@ from stitchrl import Result, fit
 from stitchrl.data.systems.loop_plants import KINDS, TUNINGS, RunningLoop, running_loop
 
 FIRST_REPORTED_SEED = 10_000
-STEPPED_LOGS, STEADY_LOGS, ROWS = 216, 72, 3_000
+STEPPED_LOGS, STEADY_LOGS, ROWS = 216, 56, 3_000
 
 
 class Scored(NamedTuple):

@@ -66,7 +66,9 @@ class Counterfactual(Estimator):
                 f"a loop needs {FEWEST_ROWS} rows, in stretches of {SHORTEST_STRETCH} or more with no gap, "
                 f"and the log has {np.count_nonzero(log.is_logged[rows])}. Log for longer, or set dataset.step"
             )
-        return identify(log.part(rows), outside[rows], self.trajectories, np.random.default_rng(0))
+        return identify(
+            log.part(rows), outside[rows], self.running.gain_signs, self.trajectories, np.random.default_rng(0)
+        )
 
     @cached_property
     def is_replayed(self) -> Array:

@@ -36,13 +36,18 @@ class Identified(NamedTuple):
     evidence: list[Evidence]
 
 
-def identify(log: Loops, outside: Array, count: int, rng: Generator) -> Identified:
-    """`outside` (rows, signals) holds what moved the loops from outside: set points, and actions set by hand."""
+def identify(log: Loops, outside: Array, signs: Array, count: int, rng: Generator) -> Identified:
+    """`outside` (rows, signals) holds what moved the loops from outside: set points, and actions set by hand.
+
+    `signs` holds the sign of each loop's gain, or 0 where it is not known.
+    """
     low, high = log.actions.min(axis=0), log.actions.max(axis=0)
     straight = [Valve(float(a + b) / 2, float(b - a) / 2 or 1.0) for a, b in zip(low, high, strict=True)]
     inputs = log.count + log.disturbances.shape[1]
     predictors = [Predictor(log, loop, straight) for loop in range(log.count)]
-    rivals = [rival_fits(predictor, straight[predictor.loop], inputs) for predictor in predictors]
+    rivals = [
+        rival_fits(predictor, straight[predictor.loop], inputs, signs[predictor.loop]) for predictor in predictors
+    ]
     valves = [fits[0].model.valve for fits in rivals]
     for loop in range(log.count):
         if any(valves[other] != straight[other] for other in range(log.count) if other != loop):

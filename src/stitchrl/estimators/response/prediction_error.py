@@ -17,6 +17,7 @@ from stitchrl.estimators.response.model import Path, Valve
 SHORTEST_LAG, SHORTEST_SECOND = 0.1, 0.05  # samples; shorter ones leave no trace in a log
 LEAST_DAMPING = 0.2  # of a resonance; lighter ones are rare in a process, and a fit would find them in feedback
 FASTEST_RESONANCE = 1.5  # samples a radian; a log cannot tell a faster one from noise
+LONGEST_LEAD = 15  # times the fast dynamics; a longer one only cancels the lag, and leaves the gain to chance
 LEAST_SLOPE = 0.03  # of a valve, against its slope at mid-range: it must not turn back
 NUDGE = 1e-5  # for derivatives by differences
 SETTLED = 0.2  # of the deviance; a step that gains less changes no choice between structures
@@ -174,7 +175,7 @@ class Predictor:
         return fit
 
     def _can_move(self, model: Model, parameter: Parameter, direction: float) -> bool:
-        if parameter.name not in ("delay", "lag", "second"):
+        if parameter.name not in ("delay", "lag", "second", "lead"):
             return True
         nudged = moved(model, [parameter], [math.copysign(NUDGE, direction)])
         return self.allowed(nudged).paths == nudged.paths
@@ -184,7 +185,9 @@ class Predictor:
             lag = path.lag if path.is_integrating else min(max(path.lag, SHORTEST_LAG), 20.0 * self.longest)
             longest = lag / (2 * LEAST_DAMPING) ** 2 if lag * path.second >= FASTEST_RESONANCE**2 else lag / 4
             second = path.second and min(max(path.second, SHORTEST_SECOND), longest, self.longest)
-            return path._replace(lag=lag, second=second, delay=min(max(path.delay, 0.0), self.longest / 3))
+            delay = min(max(path.delay, 0.0), self.longest / 3)
+            longest = LONGEST_LEAD * (1 + delay + second)
+            return Path(path.strength, lag, delay, second, min(max(path.lead, -longest), longest))
 
         valve = model.valve
         while valve.is_curved and valve.slopes()[0] < LEAST_SLOPE:

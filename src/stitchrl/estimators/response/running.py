@@ -16,6 +16,7 @@ FEWEST_WINDOWS, MOST_WINDOWS = 30, 20_000
 LONG_HOLD = 10  # rows for which an action must stand still to count as manual
 WORTHWHILE = 0.7  # of the unexplained moves, which a further term must get below to be believed
 RECOGNISED = 0.5  # of the action's moves, which a PID must explain to be called the running controller
+FAITHFUL = 0.98  # and to be taken at its word
 CLOSE = 0.9  # and to need no other attempt
 LEEWAY = 0.2  # by which a fitted set-point weight may leave [0, 1]
 OUTLIER = 8.0  # times the usual miss: an operator's bump
@@ -33,6 +34,15 @@ class Running(NamedTuple):
     @property
     def is_recognised(self) -> Array:
         return self.explained >= RECOGNISED
+
+    @property
+    def is_faithful(self) -> Array:
+        return self.explained >= FAITHFUL
+
+    @property
+    def gain_signs(self) -> Array:
+        """What the plant's gains must be, or the integral action would have run away; 0 where that is not known."""
+        return np.sign(self.gains.ki) * (self.is_faithful & (self.gains.kp * self.gains.ki > 0))
 
 
 class _Law(NamedTuple):

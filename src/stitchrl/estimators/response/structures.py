@@ -25,12 +25,13 @@ def criterion(predictor: Predictor, fit: Fit) -> float:
     return fit.deviance + count * math.log(predictor.rows)
 
 
-def rival_fits(predictor: Predictor, valve: Valve, inputs: int) -> list[Fit]:
-    """Fits of different structures, the best first."""
+def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float) -> list[Fit]:
+    """Fits of different structures, the best first. `sign` is that of the loop's gain, or 0 if it is not known."""
     own = predictor.loop
 
     def ranked(fits: list[Fit]) -> list[Fit]:
-        return sorted(fits, key=lambda fit: criterion(predictor, fit))
+        possible = [fit for fit in fits if sign * _own(fit, own).strength >= 0]
+        return sorted(possible or fits, key=lambda fit: criterion(predictor, fit))
 
     def first_order(model: Model, number: int, starts: int) -> list[Fit]:
         best, *others = _grid(predictor, _with(model, number, None), number)

@@ -23,7 +23,6 @@ from stitchrl.tasks.verdict import Check, Score, doubt, verdict_of
 
 PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
 NOTABLE_TRAVEL = 2.0  # times the logged travel, from which an engineer should hear of it
-FAITHFUL = 0.99  # of the action's moves: a PID that explains this much was running, however badly
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 
 
@@ -53,7 +52,7 @@ class Judge:
         running, loops = self.estimator.running, range(self.estimator.log.count)
         peak = Spectrum(self.responses[:1], FINE_DENSITY).robustness(running.gains.at(None)).peak.item()
         is_absurd = np.isinf(peak) and not any(is_unknown(self.estimator, loop) for loop in loops)
-        return running.is_recognised & ~(is_absurd & (running.explained < FAITHFUL))
+        return running.is_recognised & (running.is_faithful | (not is_absurd))
 
     def try_tuning(self, gains: Gains, bounds: Any) -> Trial:
         replay, limits = self.replay, self.estimator.limits(bounds)
@@ -174,9 +173,7 @@ def _remarks(estimator: Counterfactual, policy: PIDPolicy) -> list[str]:
     remarks, logged = [], estimator.log.actions
     if not estimator.is_replayed.all():
         share = 1 - estimator.is_replayed.mean()
-        remarks.append(
-            f"{share:.0%} of the rows were in manual. They show the response, and are left out of the costs."
-        )
+        remarks.append(f"{share:.0%} of the rows were in manual. They show the response, but count in no cost.")
     low, high = logged.min(axis=0), logged.max(axis=0)
     for i, name in enumerate(policy.schema.action):
         is_logged_range = policy.bounds is not None and (policy.bounds[0][i], policy.bounds[1][i]) == (low[i], high[i])
