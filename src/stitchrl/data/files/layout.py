@@ -125,15 +125,20 @@ class Grid(Table):
     line_word = "line"
 
     def __init__(self, sample: list[Record], words: str, style: NumberStyle, notes: list[str]) -> None:
-        self.layout, self.style = find_layout(sample, words), style
+        self.layout = find_layout(sample, words)
         self.sample = data = list(self.data_records(iter(sample)))
         self._check_header(data)
         super().__init__(self.layout.names, notes + self.layout.notes)
+        self.style = style
         style.observe(cell for record in data for cell in record.cells)
 
     @abstractmethod
     def records(self) -> Iterator[Record]:
         """Every row of the file."""
+
+    def head(self, name: str) -> list[Any]:
+        column = self.names.index(name)
+        return [cell.strip() for record in self.sample for cell in record.cells[column : column + 1] or [""]]
 
     def looks_numeric(self, name: str) -> bool:
         column = self.names.index(name)

@@ -14,6 +14,7 @@ from stitchrl.data.limits import check_size
 from stitchrl.data.names import listed
 from stitchrl.data.tables.cells import BadCell, NumberStyle, as_labels, as_numbers
 
+HEAD_ROWS = 250
 PART = "(file)"  # the column that numbers the files of a folder
 
 
@@ -38,6 +39,9 @@ class Table(ABC):
         self.repeated = {name for name, count in Counter(names).items() if count > 1}
         self.names = [f"{name}#{i}" if name in self.repeated else name for i, name in enumerate(names)]
         self.notes = list(notes)  # guesses that the user should see
+        self.warnings: list[str] = []  # what was lost, such as a last line that was cut short
+        self.restarts: list[int] = []  # once loaded: the rows that follow a repeated header
+        self.style = NumberStyle()
 
     @abstractmethod
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:
@@ -50,6 +54,14 @@ class Table(ABC):
     def place(self, row: int) -> str:
         """Where the user finds a row."""
         return f"row {row + 1} (index {row})"
+
+    def places(self, rows: list[int]) -> list[str]:
+        """The same for a few rows at once, in short."""
+        return [self.place(row).rpartition(" (")[0] or self.place(row) for row in rows]
+
+    @abstractmethod
+    def head(self, name: str) -> list[Any]:
+        """A column's first cells as they are stored, or none if it holds more than one value a row."""
 
 
 class Member(NamedTuple):
@@ -81,6 +93,17 @@ class Members(Table):
             {name: as_labels(name, self.members[name].read()) for name in labels},
         )
 
+    def head(self, name: str) -> list[Any]:
+        member = self.members[name]
+        if member.refusal or int(np.prod(member.shape[1:], dtype=object)) != 1:
+            return []
+        check_size(member.shape[0], 1)
+        values = member.read()
+        try:
+            return as_labels(name, getattr(values, "iloc", values)[:HEAD_ROWS]).to_pylist()
+        except (InputError, pa.ArrowException, ValueError):
+            return []
+
 
 class Stacked(Table):
     """Tables with the same columns, one after the other. If they are `separate` runs, `PART` numbers them."""
@@ -90,12 +113,13 @@ class Stacked(Table):
         notes = dict.fromkeys(note for part in parts.values() for note in part.notes)
         super().__init__([*first.names, *[PART] * separate], notes)
         self.parts, self.repeated = parts, first.repeated
+        self.style = first.style
         self._lengths: list[int] = []
 
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:
         own, pieces = [name for name in numbers if name != PART], []
         self._check_declared([*own, *labels])
-        self._lengths, rows = [], 0
+        self._lengths, self.restarts, self.warnings, rows = [], [], [], 0
         for title, part in self.parts.items():
             if missing := [name for name in [*own, *labels] if name not in part.names]:
                 raise InputError(f"{title} lacks the columns {listed(missing)}. Every file needs the same columns")
@@ -104,7 +128,10 @@ class Stacked(Table):
             except BadCell as bad:
                 bad.row += rows
                 raise
-            self._lengths.append(len(pieces[-1].numbers[own[0]]))
+            self._lengths.append(len(next(iter((pieces[-1].numbers | pieces[-1].labels).values()))))
+            self.restarts += [rows + row for row in part.restarts]
+            self.warnings += [f"{title}: {warning}" for warning in part.warnings]
+            self.notes += [note for note in part.notes if note not in self.notes]
             rows += self._lengths[-1]
             check_size(rows, sum(c[:1].size for c in pieces[-1].numbers.values()))
         pieces = [piece for piece, length in zip(pieces, self._lengths, strict=True) if length] or pieces[:1]
@@ -115,6 +142,10 @@ class Stacked(Table):
         if PART in numbers:
             joined[PART] = np.repeat(np.arange(len(self._lengths), dtype=float), self._lengths)
         return Loaded(joined, {name: _joined([piece.labels[name] for piece in pieces]) for name in labels})
+
+    def head(self, name: str) -> list[Any]:
+        first = next(iter(self.parts.values()))
+        return first.head(name) if name in first.names else []
 
     def _check_declared(self, names: list[str]) -> None:
         declared = [part.members for part in self.parts.values() if isinstance(part, Members)]

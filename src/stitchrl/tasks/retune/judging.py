@@ -188,8 +188,8 @@ def _remarks(estimator: Counterfactual, policy: PIDPolicy) -> list[str]:
 
 def _wear(loops: list[dict[str, Any]]) -> list[str]:
     return [
-        f"{loop['action']} would travel {loop['new']['travel'] / loop['old']['travel']:.1f} times as far as in the log. "
-        "To spare it, raise recipe.move_penalty."
+        f"{loop['action']} would travel {loop['new']['travel'] / loop['old']['travel']:.1f} times as far as in the "
+        "log. To spare it, raise recipe.move_penalty."
         for loop in loops
         if loop["old"]["tuning"] and loop["new"]["travel"] > NOTABLE_TRAVEL * loop["old"]["travel"]
     ]
