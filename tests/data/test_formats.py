@@ -1,7 +1,10 @@
+import base64
 import gzip
 import json
 import sys
 import zipfile
+from contextlib import ExitStack
+from datetime import datetime
 
 import h5py
 import numpy as np
@@ -9,9 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xlwt
+from scipy.io import savemat
 
 from stitchrl import InputError, read_batch
 from stitchrl.data import limits
+from stitchrl.data.files.detect import open_table
+from stitchrl.data.tables.table import Hints
 from tests.conftest import ROOT
 
 KEYS = {"state": ["höhe", "flow"], "action": ["pump"], "cost": "(höhe - 18)**2", "terminal": "stop"}
@@ -80,7 +87,7 @@ def test_missing_values_drop_their_row_and_are_reported(tmp_path, spelling, capl
 @pytest.mark.parametrize(
     ("content", "keys", "cause"),
     [
-        ("Title\n\n" + CLEAN.replace("0.25", "ERR"), {}, r"line 5 \(data row 2\), column 'pump': 'ERR'"),
+        ("Title\n\n" + CLEAN.replace("0.25", "O.25"), {}, r"line 5 \(data row 2\), column 'pump': 'O.25'"),
         (CLEAN.replace("17.5", "high"), {}, r"line 2 .*'höhe'"),
         (CLEAN.replace("0.25", "0,25"), {}, "line 3 has 5 cells"),
         (CLEAN.replace(",", ";").replace("0.25", "0,25"), {}, "does not fit the decimal mark"),
@@ -109,7 +116,7 @@ def test_a_long_file_keeps_every_bit_and_finds_a_late_bad_cell(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40_000, 3)), columns=["höhe", "flow", "pump"])
     text = frame.to_csv(index=False)
     assert np.array_equal(read_text(tmp_path, text, terminal=None).states, frame.to_numpy()[:-1, :2])
-    assert read_text(tmp_path, text + "1.0,2", terminal=None).account.dropped == 1
+    assert read_text(tmp_path, text + "1.0,2\n", terminal=None).account.dropped == 1
     with pytest.raises(InputError, match="line 40002"):
         read_text(tmp_path, text + "1,x,2\n", terminal=None)
 
@@ -228,3 +235,119 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"stitchrl\[excel\]"):
         read_batch(tmp_path / "log.xlsx", **KEYS)
+
+
+def columns_in(path):
+    with ExitStack() as stack:
+        table = open_table(path, Hints(), stack)
+        return {name: values.tolist() for name, values in table.load(table.names, []).numbers.items()}
+
+
+def write_mat73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["#refs#/a"] = np.zeros((1, 9))
+        for name, value in pd.json_normalize(variables, sep="/").iloc[0].items():
+            file[name] = np.atleast_2d(value).T
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+@pytest.mark.parametrize("write", [savemat, lambda *given: savemat(*given, do_compression=True), write_mat73])
+def test_matlab(tmp_path, write):
+    ramp, matrix = np.arange(5.0), np.arange(10.0).reshape(5, 2)
+    write(tmp_path / "log.mat", {"row": ramp, "x": matrix, "wide": matrix.T, "dt": 0.1, "run": {"u": ramp[:, None]}})
+    expected = {"row": ramp.tolist(), "x": matrix.tolist(), "wide": matrix.tolist(), "run.u": ramp.tolist()}
+    assert columns_in(tmp_path / "log.mat") == expected
+    write(tmp_path / "log.mat", {"data": matrix, "dt": 0.1})
+    assert columns_in(tmp_path / "log.mat") == {"c0": [0, 2, 4, 6, 8], "c1": [1, 3, 5, 7, 9]}
+    write(tmp_path / "log.mat", {"dt": 0.1})
+    with pytest.raises(InputError, match="no vectors"):
+        columns_in(tmp_path / "log.mat")
+
+
+def test_a_matlab_struct_is_measured_before_it_is_loaded(tmp_path, monkeypatch):
+    savemat(tmp_path / "log.mat", {"run": {"u": np.zeros(10_000)}}, do_compression=True)
+    monkeypatch.setattr(limits.check_bytes, "__defaults__", (50_000,))
+    with pytest.raises(InputError, match="over the limit"):
+        columns_in(tmp_path / "log.mat")
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+@pytest.mark.parametrize(
+    "document",
+    [
+        FRAME.to_dict("records"),
+        FRAME.to_dict("list") | {"rig": 3},
+        {"rig": 3, "tags": ["a"], "result": {"rows": FRAME.to_dict("records")}},
+        FRAME.to_dict("split"),
+        FRAME.to_dict(),
+    ],
+)
+def test_json_documents(tmp_path, document, indent):
+    (tmp_path / "log.json").write_text(json.dumps(document, indent=indent))
+    found = columns_in(tmp_path / "log.json")
+    assert {name: found[name] for name in FRAME} == FRAME.to_dict("list")
+
+
+def test_json_on_one_long_line_or_cut_short(tmp_path):
+    content = json.dumps([{"temp": i, "heat": -i} for i in range(80_000)])
+    (tmp_path / "log.json").write_text(content)
+    assert columns_in(tmp_path / "log.json")["temp"] == list(range(80_000))
+    (tmp_path / "log.json").write_text(content[:500])
+    with pytest.raises(InputError, match="cut short"):
+        columns_in(tmp_path / "log.json")
+    (tmp_path / "log.json").write_text('{"temp": 1}\n{"temp": 2}\n{"temp": 3')
+    assert columns_in(tmp_path / "log.json") == {"temp": [1, 2]}
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_rllib_batches(tmp_path, count):
+    batch = {"obs": [[0, 1], [2, 3]], "new_obs": [[2, 3], [4, 5]], "actions": [0.5, 1], "rewards": [1, 2]}
+    batch |= {"eps_id": [7, 7], "terminateds": [False, True]}
+    (tmp_path / "log.json").write_text((json.dumps(batch | {"type": "SampleBatch"}) + "\n") * count)
+    assert columns_in(tmp_path / "log.json") == {name: values * count for name, values in batch.items()}
+    (tmp_path / "log.json").write_text(
+        (json.dumps(batch | {"obs": base64.b64encode(bytes(48)).decode()}) + "\n") * count
+    )
+    with pytest.raises(InputError, match=r"'obs' is encoded.*never unpickled.*output_compress_columns"):
+        columns_in(tmp_path / "log.json")
+
+
+def test_an_old_workbook(tmp_path):
+    book = xlwt.Workbook()
+    book.add_sheet("cover").write(0, 0, "Rig 3")
+    sheet, as_date = book.add_sheet("log"), xlwt.easyxf(num_format_str="yyyy-mm-dd hh:mm")
+    for column, name in enumerate(["time", 4001]):
+        sheet.write(0, column, name)
+    for row in (1, 2, 3):
+        sheet.write(row, 0, datetime(2025, 3, 4, 8, row), as_date)
+    sheet.write(1, 1, 20.5)
+    sheet.row(2).set_cell_error(1, "#DIV/0!")
+    sheet.write(3, 1, 21)
+    book.save(tmp_path / "log.xls")
+    loaded = open_table(tmp_path / "log.xls", Hints(), ExitStack()).load(["4001"], ["time"])
+    assert loaded.labels["time"].to_pylist() == [f"2025-03-04 08:0{row}:00" for row in (1, 2, 3)]
+    assert np.array_equal(loaded.numbers["4001"], [20.5, np.nan, 21], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("part", "others"),
+    [
+        ("episode_0/observations/_index_{}", {"episode_0/rewards": [1, 2]}),
+        ("observations_0_{}", {"rewards_0": [1, 2, 3], "terminated_0": True, "num_episodes": 1}),
+    ],
+)
+def test_long_tuples_keep_their_order(tmp_path, part, others):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file.update(others | {part.format(i): [i] * 3 for i in range(12)})
+    found = columns_in(tmp_path / "log.h5")
+    assert [values[0] for name, values in found.items() if name.startswith("observations")] == list(range(12))
+
+
+def test_hdf5_groups_that_link_in_circles(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file.update({"temp": [1, 2], "run/heat": [3, 4]})
+        for i in range(60):
+            file[f"run/self{i}"], file[f"run/up{i}"], file[f"top{i}"] = file["run"], file["/"], file["/"]
+    assert columns_in(tmp_path / "log.h5") == {"run.heat": [3, 4], "temp": [1, 2]}

@@ -1,6 +1,6 @@
 """NumPy and HDF5 files. Shapes are read before data, and nothing is unpickled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +14,8 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
 from stitchrl.data.limits import check_bytes
 from stitchrl.data.tables.table import Member, Members, matrix_members
+
+MOST_DEPTH = 4  # of groups within groups
 
 
 def read_npz(path: Path, stack: ExitStack) -> Members:
@@ -42,21 +44,34 @@ def _npy(name: str, opener: Callable[[], IO[bytes]]) -> tuple[Member, np.dtype[A
     return Member(shape, read), dtype
 
 
-def hdf5_members(group: Any, prefix: str = "", depth: int = 4) -> dict[str, tuple[Member, np.dtype[Any]]]:
-    """The data sets under a group, but none that lives in another file."""
+def hdf5_members(group: Any, prefix: str = "") -> dict[str, tuple[Member, np.dtype[Any]]]:
+    found = hdf5_datasets(group, skipped=("infos",))
+    return {prefix + name: (Member(item.shape, partial(read_dataset, item)), item.dtype) for name, item in found}
+
+
+def hdf5_datasets(top: Any, skipped: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    """The data sets under a group, but none that lives in another file. A group is entered once, by any link."""
     import h5py
 
-    found: dict[str, tuple[Member, np.dtype[Any]]] = {}
-    for name in group:
-        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
-        if isinstance(item, h5py.Group) and depth and name != "infos":
-            found |= hdf5_members(item, f"{prefix}{name}.", depth - 1)
-        elif isinstance(item, h5py.Dataset) and item.shape is not None and not (item.external or item.is_virtual):
-            found[prefix + name] = Member(item.shape, partial(_read_dataset, item)), item.dtype
-    return found
+    entered = {top.id, top.file["/"].id}
+
+    def walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+        items = {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
+        inner = set()
+        for name, item in items.items():  # before going down, so that a group keeps its shortest name
+            if isinstance(item, h5py.Group) and depth and name not in skipped and item.id not in entered:
+                entered.add(item.id)
+                inner.add(name)
+        for name, item in items.items():
+            if name in inner:
+                yield from walk(item, f"{prefix}{name}.", depth - 1)
+            elif isinstance(item, h5py.Dataset) and item.shape is not None and not (item.external or item.is_virtual):
+                yield prefix + name, item
+
+    return walk(top, "", MOST_DEPTH)
 
 
-def _read_dataset(item: Any) -> Array:
+def read_dataset(item: Any) -> Array:
     check_bytes(item.size * item.dtype.itemsize, repr(item.name))
     return item[()]
 

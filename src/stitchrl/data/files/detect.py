@@ -6,9 +6,11 @@ from pathlib import Path
 from zipfile import ZipFile
 
 from stitchrl.core.errors import InputError
-from stitchrl.data.files import arrays, columnar, episodic
-from stitchrl.data.files.excel import read_workbook
-from stitchrl.data.files.records import JsonLines
+from stitchrl.data.files import arrays, columnar, episodic, matlab
+from stitchrl.data.files.excel import read_xls, read_xlsx
+from stitchrl.data.files.jsons import read_json
+from stitchrl.data.files.labelled import Labelled, is_labelled
+from stitchrl.data.files.layout import SAMPLE_ROWS
 from stitchrl.data.files.stream import TextFile
 from stitchrl.data.files.text import Delimited
 from stitchrl.data.tables.table import Hints, Stacked, Table
@@ -27,7 +29,11 @@ def open_table(path: Path, hints: Hints, stack: ExitStack) -> Table:
         import h5py
 
         hdf5 = stack.enter_context(h5py.File(path, "r", locking=False))
+        if head.startswith(b"MATLAB"):
+            return matlab.read_mat73(hdf5)
         return episodic.read_minari_hdf5(hdf5) or episodic.read_d3rlpy(hdf5) or arrays.read_flat_hdf5(hdf5)
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return matlab.read_mat5(path)
     if head.startswith(b"PAR1"):
         return columnar.read_parquet(path)
     if head.startswith(b"ARROW1"):
@@ -35,18 +41,21 @@ def open_table(path: Path, hints: Hints, stack: ExitStack) -> Table:
     if head.startswith(b"\x93NUMPY"):
         return arrays.read_npy(path)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
+        return read_xls(path, hints)
     if re.match(rb"\x80[\x02-\x05]", head):
         raise InputError("it is pickled, and stitchrl never unpickles. Save it as NPZ, Parquet or CSV")
     if head.startswith(b"PK\3\4"):
         with ZipFile(path) as archive:
             names = archive.namelist()
         if "xl/workbook.xml" in names:
-            return read_workbook(path, hints)
+            return read_xlsx(path, hints)
         if any(name.endswith(".npy") for name in names):
             return arrays.read_npz(path, stack)
     text = TextFile(path, hints.encoding)
-    return JsonLines(text) if re.search(r'(?m)^[ \t[]*\{\s*"', text.head[:2000]) else Delimited(text, hints)
+    if text.is_json:
+        return read_json(text)
+    lines = text.first_lines(SAMPLE_ROWS)
+    return Labelled(text, lines, hints) if is_labelled(lines) else Delimited(text, hints)
 
 
 def _folder(path: Path, hints: Hints, stack: ExitStack) -> Table:
@@ -61,6 +70,8 @@ def _folder(path: Path, hints: Hints, stack: ExitStack) -> Table:
         keys = {file: dict(part.split("=", 1) for part in file.parts[:-1] if "=" in part) for file in shards}
         return Stacked({str(f): columnar.read_parquet(path / f, keys[f]) for f in shards}, separate=False)
     if runs := [file for file in files if file.suffix.lower() in RUNS and len(file.parts) == 1]:
+        return Stacked({str(file): open_table(path / file, hints, stack) for file in runs}, separate=True)
+    if runs := [file for file in files if file.name.startswith("output-") and file.suffix == ".json"]:  # RLlib's
         return Stacked({str(file): open_table(path / file, hints, stack) for file in runs}, separate=True)
     raise InputError("the folder is no Minari data set, and has no Parquet, CSV, JSON Lines or NPZ files. Name a file")
 

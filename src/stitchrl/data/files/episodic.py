@@ -43,7 +43,7 @@ def _minari_episode(title: str, stored: dict[str, Member]) -> Members:
     if not observed or "rewards" not in stored or not observed[0].shape:
         raise InputError(f"{title} lacks observations or rewards, so this is not a whole Minari data set")
     steps, members = observed[0].shape[0] - 1, {}
-    for key, member in sorted(stored.items()):
+    for key, member in sorted(stored.items(), key=lambda pair: _in_tuple_order(pair[0])):
         name = _MINARI_NAMES.get(key, key.replace("._index_", "."))
         if member.shape and member.shape[0] in (steps, steps + 1):
             shape = (steps, *member.shape[1:])
@@ -51,6 +51,11 @@ def _minari_episode(title: str, stored: dict[str, Member]) -> Members:
             if name.partition(".")[0] == "observations":
                 members[f"next_{name}"] = Member(shape, partial(_rows, name, member, slice(1, None)))
     return Members(members)
+
+
+def _in_tuple_order(name: str) -> str:
+    """Part 2 of a tuple comes before part 10."""
+    return re.sub(r"(?:(?<=\._index_)|(?<=\.))\d+(?=\.|$)", lambda part: part[0].zfill(9), name)
 
 
 def _rows(name: str, member: Member, rows: slice) -> Array:
@@ -71,7 +76,8 @@ def read_d3rlpy(file: Any) -> Table | None:
             raise InputError(f"episode {number} lacks rewards or terminated, so this is not a whole d3rlpy dump")
         steps, ending = members["rewards"].shape[0], members.pop("terminated")
         members["terminals"] = Member((steps,), partial(_last_flag, steps, ending))
-        parts[f"episode {number}"] = Members({name: member for name, member in members.items() if member.shape})
+        names = sorted((name for name in members if members[name].shape), key=_in_tuple_order)
+        parts[f"episode {number}"] = Members({name: members[name] for name in names})
     return Stacked(parts, separate=True)
 
 

@@ -1,16 +1,19 @@
-"""Excel workbooks."""
+"""Excel workbooks, new (.xlsx) and old (.xls)."""
 
+import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from stitchrl.core.errors import InputError
+from stitchrl.core.errors import InputError, first_line
 from stitchrl.core.extras import require
-from stitchrl.data.files.layout import SAMPLE_ROWS, Grid, Record
+from stitchrl.data.files.grid import Grid
+from stitchrl.data.files.rows import Record
 from stitchrl.data.limits import MAX_WORKBOOK_BYTES, check_bytes
 from stitchrl.data.names import folded, listed, match
 from stitchrl.data.tables.cells import NumberStyle
@@ -18,25 +21,31 @@ from stitchrl.data.tables.table import Hints
 
 MOST_SHEET_ROWS = 1 << 20  # Excel's own limit
 
+RowReader = Callable[[str], Iterator[Iterable[Any]]]  # the values in each row of the sheet with this title
+
 
 class Sheet(Grid):
     line_word = "row"
 
-    def __init__(self, path: Path, title: str, hints: Hints) -> None:
-        self.path, self.title = path, title
-        sample = list(islice(self.records(), SAMPLE_ROWS))
-        super().__init__(sample, hints.words, NumberStyle(hints.decimal), [])
+    def __init__(self, read_rows: RowReader, title: str, hints: Hints) -> None:
+        self.read_rows, self.title = read_rows, title
+        super().__init__(hints.words, NumberStyle(hints.decimal), [])
         self.layout = self.layout._replace(least_cells=0)  # cells cannot slide in a sheet
 
     def records(self) -> Iterator[Record]:
-        with _workbook(self.path) as book:
-            sheet = book[self.title]
-            sheet.reset_dimensions()  # many writers declare them wrongly
-            for line, row in enumerate(islice(sheet.iter_rows(values_only=True), MOST_SHEET_ROWS), 1):
-                cells = ["" if value is None else str(value) for value in row]
-                while cells and not cells[-1]:
-                    cells.pop()
-                yield Record(line, cells)
+        for line, row in enumerate(islice(self.read_rows(self.title), MOST_SHEET_ROWS), 1):
+            cells = ["" if value is None else str(value) for value in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            yield Record(line, cells)
+
+
+def read_xlsx(path: Path, hints: Hints) -> Sheet:
+    with ZipFile(path) as archive:
+        check_bytes(sum(member.file_size for member in archive.infolist()), "it", MAX_WORKBOOK_BYTES)
+    with _workbook(path) as book:
+        titles = [sheet.title for sheet in book.worksheets]
+    return _chosen_sheet(partial(_xlsx_rows, path), titles, hints)
 
 
 @contextmanager
@@ -49,20 +58,48 @@ def _workbook(path: Path) -> Iterator[Any]:
             yield book
 
 
-def read_workbook(path: Path, hints: Hints) -> Sheet:
-    """The sheet that the user named, or else the first with most of the columns that they named."""
-    with ZipFile(path) as archive:
-        check_bytes(sum(member.file_size for member in archive.infolist()), "it", MAX_WORKBOOK_BYTES)
+def _xlsx_rows(path: Path, title: str) -> Iterator[Iterable[Any]]:
     with _workbook(path) as book:
-        titles = [sheet.title for sheet in book.worksheets]
+        sheet = book[title]
+        sheet.reset_dimensions()  # many writers declare them wrongly
+        yield from sheet.iter_rows(values_only=True)
+
+
+def read_xls(path: Path, hints: Hints) -> Sheet:
+    xlrd = require("xlrd", "excel", "Reading .xls files")
+    check_bytes(path.stat().st_size, "it", MAX_WORKBOOK_BYTES)
+    try:
+        book = xlrd.open_workbook(path, logfile=io.StringIO(), use_mmap=False, ragged_rows=True)
+    except (xlrd.XLRDError, xlrd.compdoc.CompDocError) as error:
+        raise InputError(
+            f"it is encrypted, damaged or no workbook ({first_line(error)}). Save it as .xlsx or CSV, with no password"
+        ) from None
+
+    def value_of(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if 0 <= cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:  # its value is a code, which must not pass for a reading
+            return xlrd.error_text_from_code.get(cell.value, "#N/A")
+        is_whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
+        return int(cell.value) if is_whole else cell.value
+
+    def read_rows(title: str) -> Iterator[Iterable[Any]]:
+        return (map(value_of, row) for row in book.sheet_by_name(title).get_rows())
+
+    return _chosen_sheet(read_rows, book.sheet_names(), hints)
+
+
+def _chosen_sheet(read_rows: RowReader, titles: list[str], hints: Hints) -> Sheet:
+    """The sheet that the user named, or else the first with most of the columns that they named."""
     if hints.sheet is not None:
         if (title := match(str(hints.sheet), titles)) is None and hints.sheet not in range(len(titles)):
             raise InputError(f"it has no sheet {hints.sheet!r}. It has {listed(titles)}")
-        return Sheet(path, title or titles[int(hints.sheet)], hints)
+        return Sheet(read_rows, title or titles[int(hints.sheet)], hints)
     sheets, errors = [], []
     for title in titles:
         try:
-            sheets.append(Sheet(path, title, hints))
+            sheets.append(Sheet(read_rows, title, hints))
         except InputError as error:
             errors.append(error)
     if not sheets:

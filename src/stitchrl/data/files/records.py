@@ -1,54 +1,28 @@
-"""JSON Lines, and frames, dictionaries and arrays from Python."""
+"""Frames, dictionaries, records and arrays from Python."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from stitchrl.core.errors import InputError
-from stitchrl.data.files.layout import COMMENT
-from stitchrl.data.files.stream import TextFile
 from stitchrl.data.limits import check_size
 from stitchrl.data.tables.table import Members, Table, held, matrix_members
 
 
-class JsonLines(Members):
-    def __init__(self, file: TextFile) -> None:
-        self._lines: list[int] = []
-        super().__init__(_columns_of(self._records(file)).members, file.notes)
-
-    def _records(self, file: TextFile) -> Iterator[Any]:
-        with file.open() as text:
-            for number, line in enumerate(text, 1):
-                if not line.strip() or COMMENT.match(line):
-                    continue
-                try:
-                    record = json.loads(line)
-                except (ValueError, RecursionError):
-                    record = None
-                if not isinstance(record, dict):
-                    raise InputError(f"line {number} is not one JSON object. JSON Lines has one on each line")
-                self._lines.append(number)
-                yield record
-
-    def place(self, row: int) -> str:
-        return f"line {self._lines[row]} (data row {row + 1})"
-
-
-def _flattened(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in record.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}".strip(), value
 
 
-def _columns_of(records: Iterable[Mapping[Any, Any]]) -> Members:
+def columns_of(records: Iterable[Mapping[Any, Any]]) -> Members:
     columns: dict[str, list[Any]] = {}
     rows = 0
     for rows, record in enumerate(records, 1):
-        for name, value in _flattened(record):
+        for name, value in flattened(record):
             column = columns.setdefault(name, [])
             column += [None] * (rows - 1 - len(column))
             column[rows - 1 :] = [value]
@@ -58,7 +32,7 @@ def _columns_of(records: Iterable[Mapping[Any, Any]]) -> Members:
 
 def from_python(data: Any) -> Table:
     if isinstance(data, Mapping):
-        return Members([(name, held(values)) for name, values in _flattened(data) if _is_column(values)])
+        return Members([(name, held(values)) for name, values in flattened(data) if _is_column(values)])
     if hasattr(data, "iloc") and hasattr(data, "columns"):  # pandas, whose index may be the time
         names = [f"c{name}" if isinstance(name, int) else str(name).strip() for name in data.columns]
         members = [(name, held(data.iloc[:, i])) for i, name in enumerate(names)]
@@ -70,7 +44,7 @@ def from_python(data: Any) -> Table:
         table = pa.table(data).flatten()
         return Members(list(zip(table.column_names, map(held, table.columns), strict=True)))
     if isinstance(data, list | tuple) and data and all(isinstance(record, Mapping) for record in data):
-        return _columns_of(data)
+        return columns_of(data)
     try:
         array = np.asanyarray(data)
     except ValueError:

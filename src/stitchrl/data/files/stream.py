@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -19,6 +20,7 @@ from stitchrl.data.limits import MAX_LINE, MAX_ROWS, check_bytes, check_size
 BLOCK = 1 << 20
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_JSON_START = re.compile(r'(?m)^[ \t[]*\{\s*"')
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -37,14 +39,20 @@ class TextFile:
             self.head = head.decode(self.encoding, "replace")
         except LookupError:
             raise ArgumentError("encoding", f"must be an encoding such as cp1250, not {encoding!r}") from None
+        self.is_json = bool(_JSON_START.search(self.head[:2000]))
         self._measure()
-        if not self.head.strip():
+        if not self.head.strip("\0").strip():
             raise InputError("it is empty")
-        if sum(character < "\t" for character in self.head[:2000].rstrip("\0")) > 3:
+        # A power loss leaves one run of NULs, and a binary file has many.
+        if len(re.findall("\0+|[\1-\10]", self.head[:2000].rstrip("\0"))) > 3:
             raise InputError("it is in no format that stitchrl reads. Export it as CSV, Parquet, NPZ or HDF5")
 
     def open(self) -> IO[str]:
         return io.TextIOWrapper(self._bytes(), self.encoding, "replace")
+
+    def first_lines(self, count: int) -> list[str]:
+        with self.open() as text:
+            return list(islice(text, count))
 
     def blocks(self, skip: int) -> Iterator[bytes]:
         """Whole rows as UTF-8, about a mebibyte at a time, after `skip` lines."""
@@ -95,7 +103,7 @@ class TextFile:
         with self._bytes() as file:
             while block := file.read(MAX_LINE):
                 ends = count_lines(block) or block.count(b"\r")
-                if not ends and len(block) == MAX_LINE:
+                if not ends and len(block.strip(b"\0")) == MAX_LINE and not self.is_json:
                     raise InputError(f"it has a line over the limit of {MAX_LINE:,} bytes. Give each row a line")
                 size, lines = size + len(block), lines + ends
                 check_bytes(size, "it")

@@ -1,0 +1,178 @@
+"""JSON Lines, RLlib's batches among them, and whole JSON documents."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from stitchrl.core.errors import InputError
+from stitchrl.data.files.records import columns_of, flattened
+from stitchrl.data.files.rows import COMMENT, Flaw, Record
+from stitchrl.data.files.sieve import Finding
+from stitchrl.data.files.splitting import salvage
+from stitchrl.data.files.stream import TextFile
+from stitchrl.data.limits import check_bytes, check_size
+from stitchrl.data.names import listed
+from stitchrl.data.tables.table import Members, Table, held
+
+MAX_DOCUMENT_BYTES = 1 << 30  # it is parsed whole, into several times its size
+_is_base64 = re.compile(r"[A-Za-z0-9+/\n]{24,}={0,2}\n?").fullmatch
+_OBSERVED = ("obs", "new_obs", "observations", "next_observations")  # elsewhere such text may be an identifier
+
+
+def read_json(file: TextFile) -> Table:
+    with file.open() as text:
+        lines = (line for line in iter(lambda: text.readline(MAX_DOCUMENT_BYTES + 1), "") if _has_content(line))
+        first, *more = islice(lines, 2)
+    check_bytes(len(first), "it", MAX_DOCUMENT_BYTES)
+    if more and _object_in(first) is not None:
+        return JsonLines(file)
+    document = _document(file)
+    if isinstance(document, dict) and _batch_in(document):
+        return JsonLines(file, document)
+    if (table := _table_in(document)) is None:
+        raise InputError("the JSON holds no table. Give it a list of records, or an object of equally long lists")
+    table.notes += file.notes
+    return table
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip("\0\x1a \t\n")) and not COMMENT.match(line)
+
+
+def _object_in(line: str) -> dict[str, Any] | None:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _document(file: TextFile) -> Any:
+    with file.open() as text:
+        content = text.read(MAX_DOCUMENT_BYTES + 1)
+    check_bytes(len(content), "it", MAX_DOCUMENT_BYTES)
+    try:
+        return json.loads(re.sub(r"(?m)^[ \t]*(?:#|//).*", "", content.rstrip("\0\x1a")))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno}, character {error.colno} is not JSON ({error.msg}). "
+            "If it was cut short, export it again"
+        ) from None
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply. Give it a list of records") from None
+
+
+def _is_records(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
+
+
+def _table_in(document: Any) -> Members | None:
+    if isinstance(document, list):
+        if odd := [i for i, item in enumerate(document, 1) if not isinstance(item, dict)]:
+            raise InputError(f"item {odd[0]} of the JSON list is no object. Each record needs names for its values")
+        return _refusing_encoded(columns_of(document)) if document else None
+    if not isinstance(document, dict):
+        return None
+    names, rows = document.get("columns"), document.get("data")
+    if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+        if any(len(row) != len(names) for row in rows):
+            raise InputError(f"the rows under 'data' must each have the {len(names)} values that 'columns' names")
+        return columns_of(dict(zip(map(str, names), row, strict=True)) for row in rows)
+    lists = {name: value for name, value in flattened(document) if isinstance(value, list) and value}
+    wrapped = [name for name, value in lists.items() if _is_records(value)]
+    longest = max(map(len, lists.values()), default=0)
+    rivals = [name for name, value in lists.items() if len(value) == longest]
+    if wrapped and set(rivals) <= set(wrapped):
+        if len(rivals) > 1:
+            raise InputError(f"the JSON has lists of records under {listed(rivals)}. Save the one to read on its own")
+        table = _refusing_encoded(columns_of(lists[rivals[0]]))
+        table.notes.append(f"Read the records under {rivals[0]!r}.")
+        return table
+    check_size(longest, len(lists))
+    if lists:
+        return _refusing_encoded(Members({name: held(value) for name, value in lists.items()}))
+    columns = list(document.values())
+    if _is_records(columns) and all(key.isdecimal() for key in columns[0]):  # pandas' default: each column by index
+        index = dict.fromkeys(key for column in columns for key in column)
+        return columns_of(
+            {name: column.get(key) for name, column in document.items()} | {"index": key} for key in index
+        )
+    return None
+
+
+def _batch_in(record: dict[str, Any]) -> dict[str, Any] | None:
+    """The columns of an RLlib batch, which holds many steps."""
+    if isinstance(policies := record.get("policy_batches"), dict) and _is_records([*policies.values()]):
+        if len(policies) > 1:
+            raise InputError(f"it holds the steps of several policies: {listed(policies)}. Export one policy's")
+        (record,) = policies.values()
+    rewards, actions, observed = record.get("rewards"), record.get("actions"), record.get("obs")
+    if not isinstance(rewards, list) or observed is None or not isinstance(actions, list | dict):
+        return None
+    is_marked = "SampleBatch" in str(record.get("type")) or isinstance(record.get("eps_id"), list)
+    parts = (part for _, part in flattened({"actions": actions, "obs": observed}) if isinstance(part, list))
+    is_even = all(len(part) == len(rewards) for part in parts)
+    return record if is_marked or is_even else None
+
+
+def _steps(batch: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
+    count, columns = len(batch["rewards"]), dict(flattened(batch))
+    columns.pop("type", None)
+    for name in ("obs", "new_obs", "actions", "eps_id", "terminateds", "truncateds", "dones"):
+        if isinstance(values := columns.get(name), list) and len(values) != count:
+            raise InputError(f"line {line} has {len(values)} of {name!r} for {count} rewards. Give each step one")
+    columns = {name: value for name, value in columns.items() if not isinstance(value, list) or len(value) == count}
+    for step in range(count):
+        yield {name: value[step] if isinstance(value, list) else value for name, value in columns.items()}
+
+
+def _refusing_encoded(table: Members) -> Members:
+    for name in set(_OBSERVED).intersection(table.names):
+        if any(isinstance(value, str) and _is_base64(value) for value in table.members[name].read()):
+            refusal = (
+                f"{name!r} is encoded (base64, usually of a compressed pickle), and is never unpickled. "
+                "Write it as lists of numbers: in RLlib, set output_compress_columns=[]"
+            )
+            table.members[name] = table.members[name]._replace(refusal=refusal)
+    return table
+
+
+class JsonLines(Members):
+    def __init__(self, file: TextFile, only: dict[str, Any] | None = None) -> None:
+        """`only` is the file's one object, which may span its lines."""
+        self._lines: list[int] = []
+        self._findings: dict[Finding, list[Record]] = {}
+        self._breaks: list[int] = []
+        objects = self._objects(file) if only is None else iter([(1, only)])
+        super().__init__(_refusing_encoded(columns_of(self._records(objects))).members, file.notes)
+        self.restarts = sorted(set(self._breaks) - {0, len(self._lines)})
+        for finding, records in self._findings.items():
+            (self.warnings if finding.is_loss else self.notes).append(finding.sentence(records, "line"))
+
+    def _objects(self, file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
+        with file.open() as text:
+            for number, line in enumerate(text, 1):
+                line, flaw = salvage(line) if "\0" in line or not line.endswith("\n") else (line, None)
+                record = _object_in(line)
+                is_broken = record is None and _has_content(line)
+                if is_broken and not flaw:
+                    raise InputError(f"line {number} is not one JSON object. JSON Lines has one on each line")
+                finding = Finding.CUT if is_broken else Finding.PADDING if flaw is Flaw.PADDED else None
+                if flaw in (Flaw.AFTER_NULS, Flaw.CUT_BY_NULS, Flaw.GARBLED):
+                    finding = Finding.NULS if flaw is Flaw.AFTER_NULS and not is_broken else Finding.DAMAGED
+                    self._breaks.append(len(self._lines))
+                if finding:
+                    self._findings.setdefault(finding, []).append(Record(number, [line[:100]]))
+                if record is not None:
+                    yield number, record
+
+    def _records(self, objects: Iterator[tuple[int, dict[str, Any]]]) -> Iterator[dict[str, Any]]:
+        for number, record in objects:
+            for step in _steps(batch, number) if (batch := _batch_in(record)) else [record]:
+                self._lines.append(number)
+                yield step
+
+    def place(self, row: int) -> str:
+        return f"line {self._lines[row]} (data row {row + 1})"
