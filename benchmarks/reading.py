@@ -1,6 +1,9 @@
 """Loading a long CSV."""
 
+import json
+import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from subprocess import check_output
@@ -8,11 +11,18 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
-from benchmarks.common import Row, side_by_side
+from benchmarks.common import ROOT, Row, released, side_by_side
 from stitchrl import read_batch
 
 KEYS = {"state": ["a", "b", "c"], "action": ["u"], "cost": "(a - 18)**2", "time": "t"}
+TIMED = """
+import json, sys, timeit
+from stitchrl import read_batch
+print(min(timeit.repeat(lambda: read_batch(sys.argv[1], **json.loads(sys.argv[2])), number=1, repeat=6)))
+"""
 GROWTH = """
 import sys
 from benchmarks.common import growth
@@ -38,3 +48,29 @@ def run() -> Iterator[Row]:
         size = sum(a.nbytes for a in (batch.states, batch.actions, batch.costs, batch.next_states, batch.terminals))
         peak = float(check_output([sys.executable, "-c", GROWTH, tiny, long]))
         yield Row("peak memory / the batch's arrays", peak / size, "x", at_most=4)
+        with released() as old:
+            timings = [[_timed(root, long) for root in (ROOT, old)] for _ in range(4)]
+        now, then = np.min(timings, axis=0)
+        yield Row("a clean million rows / the first release", now / then, "x", at_most=1.1)
+        yield from _long_tables(Path(folder), tiny)
+
+
+def _timed(root: Path, path: Path) -> float:
+    environment = os.environ | {"PYTHONPATH": str(root / "src")}
+    return float(check_output([sys.executable, "-c", TIMED, path, json.dumps(KEYS)], env=environment, cwd=root))
+
+
+def _long_tables(folder: Path, tiny: Path) -> Iterator[Row]:
+    """One row a tag and time, with a stamp as text."""
+    measured = []
+    for rows in (10**6, 10**7):
+        stamps = np.datetime64("2025-01-01T00:00:00") + np.arange(rows) // 4
+        values = np.random.default_rng(0).normal(18, 3, rows).round(4)
+        table = pa.table({"tag": np.resize(np.array(list("abcu")), rows), "t": stamps, "value": values})
+        csv.write_csv(table, path := folder / "long.csv")
+        start = time.perf_counter()
+        assert len(read_batch(path, **KEYS)) == rows // 4 - 1
+        measured.append((time.perf_counter() - start, float(check_output([sys.executable, "-c", GROWTH, tiny, path]))))
+    (short_time, short_peak), (long_time, long_peak) = measured
+    yield Row(f"a long table, ten times the rows: time ({long_time:.1f} s)", long_time / short_time, "x", at_most=13)
+    yield Row(f"and peak memory ({long_peak / 1e9:.2f} GB)", long_peak / short_peak, "x", at_most=13)

@@ -45,6 +45,7 @@ hydra:
 
         stitchrl [KEY=VALUE ...]       one run; with no overrides, the paper's setting
         stitchrl -m KEY=A,B ...        a sweep, such as: stitchrl algorithm=mcpn_sf -m 'seed=range(50)'
+        stitchrl inspect LOG           a log's tags and problems, and the command to run
         stitchrl ui                    the MLflow UI
         stitchrl compare               one report for earlier sweeps
         stitchrl export POLICY.json    a policy as an ONNX model

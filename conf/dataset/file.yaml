@@ -13,7 +13,12 @@ episode: null # a name or number for each episode
 terminal: null # a flag: the cost ends here
 timeout: null # a flag: only the recording ends here
 start: null # a flag: an episode begins here
-time: null
+time: null # one column, or [date, time]
+tag: null # with value: the columns of a table with one row a tag and time
+value: null
+step: null # the period to resample to, such as 10s or 5min
+where: null # only the rows where this holds, such as quality == "Good"
+missing: null # values that mean "no reading"; false stops the search for fault codes and spikes
 lags: 0
 n: null # keep only the first n transitions
 sheet: null

@@ -44,6 +44,11 @@ def run_command(arguments: list[str]) -> int:
     generate.add_argument("--steady", action="store_true", help="never move the loop's set point")
     generate.set_defaults(tool=_generate)
 
+    inspect = tools.add_parser("inspect", description="List a log's tags and problems, and suggest a command to run.")
+    inspect.add_argument("log", type=Path)
+    inspect.add_argument("keys", nargs="*", help="any dataset keys, such as dataset.state=TT1")
+    inspect.set_defaults(tool=_inspect)
+
     flags = parser.parse_args(arguments)
     flags.tool(flags)
     return 0
@@ -86,6 +91,12 @@ def _export(flags: Namespace) -> None:
         raise InputError(f"the model's name must end in .onnx, unlike {out}")
     export_onnx(load_policy(flags.policy), out)
     print(f"Wrote {out}")
+
+
+def _inspect(flags: Namespace) -> None:
+    from stitchrl.cli.inspect_log import inspect_log
+
+    inspect_log(flags.log, flags.keys)
 
 
 def _generate(flags: Namespace) -> None:

@@ -6,8 +6,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 _QUOTES = ("'", '"')
-_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state", "setpoint", "disturbance")}
+_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state", "setpoint", "disturbance", "time", "missing")}
 _TEXTS = {f"dataset.{key}" for key in ("cost", "reward", "episode", "terminal", "timeout", "start", "time", "path")}
+_TEXTS |= {"dataset.tag", "dataset.value", "dataset.where", "dataset.step"}
 _TEXTS |= {"dataset.sheet", "dataset.delimiter", "dataset.decimal", "policy.path", "hydra.run.dir", "hydra.sweep.dir"}
 
 

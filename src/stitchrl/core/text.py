@@ -1,5 +1,7 @@
 """Text for a terminal."""
 
+from datetime import datetime, timedelta
+
 
 def printable(text: str) -> str:
     """Without the control characters by which a file's text could command a terminal."""
@@ -26,3 +28,10 @@ def rounded(value: float, digits: int = 3) -> str:
     """With no exponent for a number of everyday size."""
     value = float(f"{value:.{digits}g}") + 0.0
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def moment(seconds: float) -> str:
+    """A time in seconds since 1970."""
+    if not abs(seconds) < 1e11:
+        return f"{seconds:g} s"
+    return str(datetime(1970, 1, 1) + timedelta(seconds=round(seconds)))

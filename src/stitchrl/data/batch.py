@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, finite, frozen, same_rows
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.core.text import aligned
-from stitchrl.data.loops import Loops
+from stitchrl.data.loops import Clock, Loops
 from stitchrl.data.schema import CostFormula, Schema
 
 
@@ -53,6 +53,7 @@ class Batch:
         formula: CostFormula | None = None,
         account: Account | None = None,
         loops: Loops | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.states = _columns("states", states)
         rows = len(self.states)
@@ -62,6 +63,7 @@ class Batch:
         self.terminals = frozen(np.zeros(rows, bool) if terminals is None else _flags(terminals, rows))
         self.starts = None if starts is None else _columns("starts", starts, width=self.state_dim)
         self.schema, self.formula, self.account = schema, formula, account
+        self.clock = clock
         self.loops = loops  # where the log has set points
 
     def __len__(self) -> int:
@@ -88,7 +90,9 @@ class Batch:
         parts = (self.states, self.actions, self.costs, self.next_states, self.terminals)
         formula = self.formula and self.formula._replace(extras=self.formula.extras[rows])
         states, actions, costs, next_states, terminals = (part[rows] for part in parts)
-        return Batch(states, actions, costs, next_states, terminals, schema=self.schema, formula=formula)
+        return Batch(
+            states, actions, costs, next_states, terminals, schema=self.schema, formula=formula, clock=self.clock
+        )
 
     def points(self, rows: Array | slice = slice(None)) -> Array:
         """(x, u) of these rows."""

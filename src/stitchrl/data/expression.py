@@ -53,6 +53,7 @@ _SYMBOLS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div:
 _SYMBOLS |= {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    | (?P<logic>(?:and|or|not)\b(?![.]) | && | \|\| | [&|])
     | (?P<name>(?:`[^`]+` | "[^"]+" | '[^']+' | [^\W\d][\w.]*)(?:\[[0-9]+\])?)
     | (?P<symbol>\*\* | [<>=!]= | [-+*/%^(),<>])
     | (?P<other>\S)""",
@@ -131,13 +132,23 @@ class _Parser:
         for place, token in enumerate(self.tokens):
             if token.lastgroup == "other":
                 raise SyntaxError(f"{token[0]!r} is not allowed")
-            words.append(token[0].replace("^", "**") if token.lastgroup == "symbol" else f"_{place}")
+            if token.lastgroup == "logic":
+                words.append({"&": "and", "|": "or"}.get(token[0][0], token[0]))
+            else:
+                words.append(token[0].replace("^", "**") if token.lastgroup == "symbol" else f"_{place}")
         return self._visit(ast.parse(" ".join(words), mode="eval").body)
 
     def _visit(self, node: ast.expr) -> Iterator[Step]:
         match node:
             case ast.Name(id=placeholder):
                 yield self._leaf(self.tokens[int(placeholder[1:])])
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                yield from (*self._visit(operand), Step("number", 0.0), Step("apply", "=="))
+            case ast.BoolOp(op=junction, values=operands):
+                for place, operand in enumerate(operands):
+                    yield from (*self._visit(operand), Step("number", 0.0), Step("apply", "!="))
+                    if place:
+                        yield Step("apply", "min" if isinstance(junction, ast.And) else "max")
             case ast.UnaryOp(op=sign, operand=operand):
                 yield from self._visit(operand)
                 if isinstance(sign, ast.USub):

@@ -38,3 +38,8 @@ def unknown(name: str, known: Collection[str]) -> InputError:
 def listed(names: Collection[str]) -> str:
     shown = ", ".join(repr(name[:60]) for name in list(names)[:MOST_LISTED])
     return shown + (f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else "")
+
+
+def words_of(name: str) -> list[str]:
+    """The words in a name such as TimeStamp_ms or FIC101.PV, folded."""
+    return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))

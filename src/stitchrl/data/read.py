@@ -1,13 +1,11 @@
 """`read_batch` takes a log through three stages: `files` gives a table, `cleaning` a log, `transitions` a batch."""
 
 import logging
-import os
 from collections.abc import Sequence
-from contextlib import ExitStack
-from pathlib import Path
+from numbers import Real
 from typing import Any
 
-from stitchrl.core.errors import ArgumentError, InputError, choice, first_line, whole
+from stitchrl.core.errors import ArgumentError, choice, whole
 from stitchrl.data.batch import Batch
 from stitchrl.data.limits import MAX_LAGS
 from stitchrl.data.names import folded
@@ -30,7 +28,12 @@ def read_batch(
     terminal: Column | None = None,
     timeout: Column | None = None,
     start: Column | None = None,
-    time: Column | None = None,
+    time: Columns | None = None,
+    tag: Column | None = None,
+    value: Column | None = None,
+    step: str | float | None = None,
+    where: str | None = None,
+    missing: Any = None,
     lags: int | None = 0,
     n: int | None = None,
     sheet: str | int | None = None,
@@ -45,44 +48,45 @@ def read_batch(
     are paired. `n` keeps only the first transitions. `print(batch.account)` shows what was understood.
 
     With a `setpoint`, a column or a number for each state, the log is one of control loops and needs no cost.
+
+    `tag` and `value` are the columns of a table with one row a tag and time. `step` is a period to resample to,
+    such as "10s". `where` is a condition that rows must meet. `missing` lists values that mean "no reading";
+    False stops the search for fault codes and spikes.
     """
     if path is None:
         raise ArgumentError("path", "is needed: the file to read")
     keys: dict[str, Any] = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
     keys |= {"episode": episode, "terminal": terminal, "timeout": timeout, "start": start, "time": time}
-    keys |= {"setpoint": setpoint, "disturbance": disturbance}
+    keys |= {"setpoint": setpoint, "disturbance": disturbance, "tag": tag, "value": value}
     lags, most = whole("lags", lags or 0, 0, MAX_LAGS), None if n is None else whole("n", n)
     if decimal is not None:
         choice("decimal", decimal, (".", ","))
 
-    from stitchrl.data.cleaning.log import Log
-    from stitchrl.data.files.detect import open_table
-    from stitchrl.data.files.records import from_python
-    from stitchrl.data.tables.cells import BadCell
+    from stitchrl.data.cleaning.loading import Choices
+    from stitchrl.data.cleaning.stage import clean
+    from stitchrl.data.opening import opened
     from stitchrl.data.tables.table import Hints
     from stitchrl.data.transitions.assembly import batch_of
 
-    hints = Hints(
-        folded(" ".join(str(key) for key in keys.values() if key is not None)), sheet, delimiter, decimal, encoding
-    )
-    is_file = isinstance(path, str | os.PathLike)
-    source = os.fspath(path) if is_file else "the data"
-    try:
-        with ExitStack() as stack:
-            table = open_table(Path(path).expanduser(), hints, stack) if is_file else from_python(path)
-            try:
-                batch = batch_of(Log(table, keys), lags, most)
-            except BadCell as bad:
-                raise InputError(f"{table.place(bad.row)}, column {bad.column!r}: {bad.problem}") from None
-    except (ArgumentError, MemoryError):
-        raise
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    except Exception as error:  # every library has its own exceptions for a damaged file
-        if isinstance(error, FileNotFoundError | PermissionError):
-            raise InputError(f"cannot read {source}: {os.strerror(error.errno or 0)}. Check the path") from None
-        cause = first_line(error)
-        raise InputError(f"cannot read {source}: {cause}. If it is damaged or cut short, export it again") from error
+    words = folded(" ".join(str(key) for key in keys.values() if key is not None))
+    choices = Choices(time, tag, value, where, step, *_missing(missing))
+    with opened(path, Hints(words, sheet, delimiter, decimal, encoding)) as table:
+        batch = batch_of(clean(table, keys, choices), lags, most)
     for warning in batch.account.warnings if batch.account else ():
         logging.getLogger("stitchrl").warning(warning)
     return batch
+
+
+def _missing(missing: Any) -> tuple[tuple[float, ...], tuple[str, ...], bool]:
+    """The numbers and the words that mean "no reading", and whether to look for others."""
+    if missing is None or missing is False:
+        return (), (), missing is None
+    numbers, words = [], []
+    for item in missing if hasattr(missing, "__iter__") and not isinstance(missing, str) else [missing]:
+        if isinstance(item, bool) or not isinstance(item, str | Real):
+            raise ArgumentError("missing", f"must list numbers or words, or be false, not {item!r}")
+        try:
+            numbers.append(float(item))
+        except ValueError:
+            words.append(folded(str(item)))
+    return tuple(numbers), tuple(words), bool(numbers or words)

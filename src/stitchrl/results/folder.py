@@ -21,6 +21,11 @@ MANIFEST = ".stitchrl.json"
 ADDED_KEYS = {
     "dataset.setpoint": "null",
     "dataset.disturbance": "null",
+    "dataset.tag": "null",
+    "dataset.value": "null",
+    "dataset.step": "null",
+    "dataset.where": "null",
+    "dataset.missing": "null",
     "recipe.move_penalty": "null",
     "recipe.max_sensitivity": "2.0",
 }

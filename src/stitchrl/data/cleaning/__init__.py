@@ -1,1 +1,1 @@
-"""Stage 2, from a raw table to a `Log`: the columns that play a role, in time order."""
+"""Stage 2, from a raw table to a clean, aligned `Log`. `stage` lists the steps in order."""

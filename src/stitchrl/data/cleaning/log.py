@@ -1,51 +1,56 @@
 """The columns that play a role, in time order, with what they say about each row."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.core.errors import InputError
-from stitchrl.data.cleaning.clock import episode_numbers, is_clock, seconds
-from stitchrl.data.cleaning.marks import Marks, reordering
+from stitchrl.data.cleaning.findings import Findings
 from stitchrl.data.cleaning.roles import Roles, Term
+from stitchrl.data.cleaning.strand import Strand
+from stitchrl.data.loops import Clock
 from stitchrl.data.tables.cells import BadCell
-from stitchrl.data.tables.table import PART, Table
+
+
+@dataclass
+class Marks:
+    """What the log says about each row, by role. A mark that it lacks is None."""
+
+    complete: Array
+    terminal: Array
+    timeout: Array | None
+    start: Array | None
+    time: Array | None
+    series: Array | None  # a change in it ends an episode
 
 
 class Log:
-    def __init__(self, table: Table, keys: dict[str, Any]) -> None:
-        roles = Roles(table, keys)
-        self.terms, self.guessed, self.notes = roles.terms, roles.guessed, table.notes
-        numbers, labels = roles.wanted()
-        for term in self.terms["time"]:
-            if table.looks_numeric(term.name) and self.terms["episode"] != [term]:
-                labels.remove(term.name)
-                numbers += [term.name] * (term.name not in numbers)
-        loaded = table.load(numbers + [PART] * (PART in table.names), labels)
-        self.count = len(loaded.numbers[numbers[0]])
-        if not self.count:
-            raise InputError("it has no rows")
-        self.columns = roles.expand(loaded.numbers)
-        self.labels = {PART: loaded.numbers[PART]} if PART in loaded.numbers else {}
-        for term in self.terms["episode"]:
-            self.labels["episode"] = episode_numbers(loaded.labels[term.name])
-        self.time_unit = "samples"
-        for term in self.terms["time"]:
-            if term.name in loaded.labels:
-                self.labels["time"] = seconds(term.name, loaded.labels[term.name], self.notes)
-                self.time_unit = "s" if is_clock(loaded.labels[term.name]) else term.name
-            else:
-                self.labels["time"] = loaded.numbers[term.name]
-                self.time_unit = term.name
+    def __init__(
+        self,
+        strand: Strand,
+        roles: Roles,
+        clock: Clock,
+        time_names: list[str],
+        is_time_found: bool,
+        named_states: list[str],
+        findings: Findings,
+    ) -> None:
+        self.terms, self.guessed, self.notes, self.warnings = (
+            roles.terms,
+            roles.guessed,
+            findings.notes,
+            findings.warnings,
+        )
+        self.clock, self.time_names, self.is_time_found, self.named_states = (
+            clock,
+            time_names,
+            is_time_found,
+            named_states,
+        )
+        self.count, self.columns = len(strand), {name: strand.columns[name] for name in roles.columns()}
         self.missing: dict[str, int] = {}  # how many rows lack each column
-        self._order: Array | None = None
-        self.marks = self._marks()
-        if (order := reordering(self.marks, self.notes)) is not None:
-            self.columns = {name: values[order] for name, values in self.columns.items()}
-            self.labels = {role: values[order] for role, values in self.labels.items()}
-            self._order = order
-            self.marks = self._marks()
+        self._rows = strand.rows
+        self.marks = self._marks(strand)
 
     def value(self, term: Term) -> Array:
         values = term.expression(self.columns.__getitem__)
@@ -58,20 +63,19 @@ class Log:
                 raise self._bad(term, odd[0], f"the expression gives {column[odd[0]]}. Keep it finite on every row")
         return np.column_stack(columns) if len(columns) > 1 else columns[0][:, None]
 
-    def _marks(self) -> Marks:
+    def _marks(self, strand: Strand) -> Marks:
         self._doubt_terminals()
         terminal, complete = self._flag("terminal"), np.ones(self.count, bool)
         terminal = np.zeros(self.count, bool) if terminal is None else terminal
         others = [term for role, terms in self.terms.items() if role != "next_state" for term in terms]
         always_needed = {name for term in others for name in term.expression.columns}
-        labels = {self.terms[role][0].name: values for role, values in self.labels.items() if role != PART}
+        labels = {} if strand.series is None else {term.name: strand.series for term in self.terms["episode"]}
         for name, values in (self.columns | labels).items():
             present = np.isfinite(values) if name in always_needed else np.isfinite(values) | terminal
             if not present.all():
                 self.missing[name] = self.count - int(present.sum())
                 complete &= present
-        groups = [values for role, values in self.labels.items() if role != "time"]
-        return Marks(complete, terminal, self._flag("timeout"), self._flag("start"), self.labels.get("time"), groups)
+        return Marks(complete, terminal, self._flag("timeout"), self._flag("start"), strand.times, strand.series)
 
     def _doubt_terminals(self) -> None:
         """A search would steer for the rows of a time-out that passes as a terminal."""
@@ -96,4 +100,4 @@ class Log:
         return None
 
     def _bad(self, term: Term, row: int, problem: str) -> BadCell:
-        return BadCell(term.name, int(row if self._order is None else self._order[row]), problem)
+        return BadCell(term.name, int(self._rows[row]), problem)

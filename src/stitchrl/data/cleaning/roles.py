@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -16,20 +17,19 @@ from stitchrl.data.tables.table import Table
 USUAL = {
     "state": ("observations", "observation", "obs", "states", "state"),
     "action": ("actions", "action", "acts"),
-    "next_state": (),  # next_ and each state's name
+    "next_state": (),  # next_ or new_, and each state's name
     "reward": ("rewards", "reward", "rews"),
     "cost": ("costs", "cost"),
-    "terminal": ("terminals", "terminal", "terminations", "terminated", "is_terminal", "dones", "done"),
-    "timeout": ("timeouts", "timeout", "truncations", "truncated", "episode_terminals", "is_last"),
+    "terminal": ("terminals", "terminal", "terminations", "terminated", "terminateds", "is_terminal", "dones", "done"),
+    "timeout": ("timeouts", "timeout", "truncations", "truncated", "truncateds", "episode_terminals", "is_last"),
     "start": ("episode_starts", "episode_start", "is_first"),
-    "episode": ("episode", "episode_id", "episode_index"),
-    "time": (),
+    "episode": ("episode", "episode_id", "episode_index", "eps_id"),
     "setpoint": (),
     "disturbance": (),
 }
 _MORE_FLAGS = {"start": ("start", "first", "new_episode", "reset"), "timeout": ("done", "dones", "episode_end")}
 FLAG_ROLES = ("terminal", "timeout", "start")
-LABEL_ROLES = ("episode", "time")
+LABEL_ROLES = ("episode",)
 LIST_ROLES = ("state", "action", "next_state", "setpoint", "disturbance")
 
 
@@ -42,9 +42,65 @@ class Term(NamedTuple):
         return self.expression == Expression.column(self.name)
 
 
-class Roles:
+class ColumnNames:
+    """Finds the columns that a key means."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def column(self, key: str, item: Any) -> str:
+        terms = self._terms(key, item)
+        if len(terms) > 1 or terms[0].name not in self.table.names:
+            raise ArgumentError(key, "must be a column, not an expression")
+        return terms[0].name
+
+    def _group(self, name: str) -> list[str]:
+        """The column of this name, or else its parts: obs.angle and obs.speed, or obs_0 and obs_1."""
+        if name in self.table.repeated:
+            places = listed([other for other in self.table.names if other.startswith(f"{name}#")])
+            raise InputError(f"several columns are called {name!r}. Use a position, or one of {places}")
+        if found := match(name, self.table.names) or match(name.replace("/", "."), self.table.names):
+            return [found]
+        pattern = re.compile(re.escape(folded(name)) + r"(\..+|_\d+|\[\d+\])")
+        return [other for other in self.table.names if pattern.fullmatch(folded(other))]
+
+    def resolve(self, name: str) -> str:
+        if len(found := self._group(name)) == 1:
+            return found[0]
+        base, index = split_index(name)
+        if index is not None and (whole := match(base, self.table.names)):
+            return f"{whole}[{index}]"
+        guesses = " ".join(note for note in self.table.notes if "encoding" in note)
+        raise InputError(f"{unknown(name, self.table.names)}. {guesses}".rstrip(". "))
+
+    def _terms(self, role: str, item: Any) -> list[Term]:
+        names = self.table.names
+        if isinstance(item, bool) or not isinstance(item, str | Integral):
+            raise ArgumentError(role, f"takes names, positions or expressions, not {item!r}")
+        found = self._group(item) if isinstance(item, str) else []
+        if not found and re.fullmatch(r"-?[0-9]{1,9}", str(item)):
+            found = [names[int(item)]] if 0 <= int(item) < len(names) else self._group(str(item))
+            if not found:
+                raise ArgumentError(role, f"has position {item}, but the positions run from 0 to {len(names) - 1}")
+        if found:
+            return [Term(name, Expression.column(name)) for name in found]
+        text = str(item).strip()
+        try:
+            expression = Expression.parse(text, self.resolve)
+        except InputError as error:
+            # "Level (cm)" is a mistyped name far more often than a call.
+            looks_like_name = re.fullmatch(r"[^`*+^()]+( \([^()]*\))?", text) and "no column" not in str(error)
+            looks_like_name = looks_like_name and not re.search(r"[-/<>=]", text.partition(" (")[0])
+            raise (unknown(text, names) if looks_like_name else error) from None
+        if not expression.columns:
+            raise ArgumentError(role, f"is {text!r}, which names no column")
+        return [Term(expression.columns[0] if len(expression.steps) == 1 else text, expression)]
+
+
+class Roles(ColumnNames):
     def __init__(self, table: Table, keys: Mapping[str, Any]) -> None:
-        self.table, self._keys = table, keys
+        super().__init__(table)
+        self._keys = keys
         if keys["cost"] is not None and keys["reward"] is not None:
             raise ArgumentError("cost", "and reward are both given. Give one: a reward is minus the cost")
         self.terms = {role: self._given(role, keys[role]) for role in USUAL}
@@ -88,29 +144,10 @@ class Roles:
             self.table.notes.append("It has both rewards and costs. Using the rewards; dataset.cost picks the costs.")
 
     def _successor(self, term: Term) -> list[str]:
-        try:
-            return [self._resolve(f"next_{term.name}")] if term.is_column else []
-        except InputError:
-            return []
-
-    def _group(self, name: str) -> list[str]:
-        """The column of this name, or else its parts: obs.angle and obs.speed, or obs_0 and obs_1."""
-        if name in self.table.repeated:
-            places = listed([other for other in self.table.names if other.startswith(f"{name}#")])
-            raise InputError(f"several columns are called {name!r}. Use a position, or one of {places}")
-        if found := match(name, self.table.names) or match(name.replace("/", "."), self.table.names):
-            return [found]
-        pattern = re.compile(re.escape(folded(name)) + r"(\..+|_\d+|\[\d+\])")
-        return [other for other in self.table.names if pattern.fullmatch(folded(other))]
-
-    def _resolve(self, name: str) -> str:
-        if len(found := self._group(name)) == 1:
-            return found[0]
-        base, index = split_index(name)
-        if index is not None and (whole := match(base, self.table.names)):
-            return f"{whole}[{index}]"
-        guesses = " ".join(note for note in self.table.notes if "encoding" in note)
-        raise InputError(f"{unknown(name, self.table.names)}. {guesses}".rstrip(". "))
+        for prefix in ("next", "new") if term.is_column else ():
+            with suppress(InputError):
+                return [self.resolve(f"{prefix}_{term.name}")]
+        return []
 
     def _given(self, role: str, value: Any) -> list[Term]:
         if value is None or value is False:
@@ -122,29 +159,9 @@ class Roles:
         return terms
 
     def _terms(self, role: str, item: Any) -> list[Term]:
-        names = self.table.names
         if role == "setpoint" and (value := self._fixed_setpoint(item)) is not None:
             return [Term(f"{value:.15g}", Expression((Step("number", value),)))]
-        if isinstance(item, bool) or not isinstance(item, str | Integral):
-            raise ArgumentError(role, f"takes names, positions or expressions, not {item!r}")
-        found = self._group(item) if isinstance(item, str) else []
-        if not found and re.fullmatch(r"-?[0-9]{1,9}", str(item)):
-            found = [names[int(item)]] if 0 <= int(item) < len(names) else self._group(str(item))
-            if not found:
-                raise ArgumentError(role, f"has position {item}, but the positions run from 0 to {len(names) - 1}")
-        if found:
-            return [Term(name, Expression.column(name)) for name in found]
-        text = str(item).strip()
-        try:
-            expression = Expression.parse(text, self._resolve)
-        except InputError as error:
-            # "Level (cm)" is a mistyped name far more often than a call.
-            looks_like_name = re.fullmatch(r"[^`*+^()]+( \([^()]*\))?", text) and "no column" not in str(error)
-            looks_like_name = looks_like_name and not re.search(r"[-/<>=]", text.partition(" (")[0])
-            raise (unknown(text, names) if looks_like_name else error) from None
-        if not expression.columns:
-            raise ArgumentError(role, f"is {text!r}, which names no column")
-        return [Term(expression.columns[0] if len(expression.steps) == 1 else text, expression)]
+        return super()._terms(role, item)
 
     def _fixed_setpoint(self, item: Any) -> float | None:
         """A number is the set point itself, unless it names a column, or the other columns go by position too."""
@@ -169,11 +186,12 @@ class Roles:
         """The table's column that holds `name`."""
         return name if name in self.table.names else split_index(name)[0]
 
-    def wanted(self) -> tuple[list[str], list[str]]:
-        """The columns to load as numbers, and as labels."""
-        numeric = [term for role, terms in self.terms.items() if role not in LABEL_ROLES for term in terms]
-        numbers = dict.fromkeys(self.stored(name) for term in numeric for name in term.expression.columns)
-        return list(numbers), list(dict.fromkeys(term.name for role in LABEL_ROLES for term in self.terms[role]))
+    def columns(self, *roles: str) -> list[str]:
+        """The columns that these roles use; by default, all that are numbers."""
+        roles = roles or tuple(role for role in self.terms if role not in LABEL_ROLES)
+        return list(
+            dict.fromkeys(name for role in roles for term in self.terms[role] for name in term.expression.columns)
+        )
 
     def expand(self, loaded: dict[str, Array]) -> dict[str, Array]:
         """Give each number of a list-valued column its own term, and return the columns that the terms use."""

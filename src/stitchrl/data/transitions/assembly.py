@@ -35,7 +35,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
         if given.shape != present.shape:
             raise ArgumentError("next_state", f"has {given.shape[1]} columns, but state has {present.shape[1]}")
         joins = same_rows(given[:-1], present[1:])
-    pairing = pair(log.marks, lags, joins)
+    pairing = pair(log.marks, log.clock.period, lags, joins)
     rows = pairing.rows[:most]
     if not len(rows):
         raise InputError(why_empty(log, pairing, lags))
@@ -72,6 +72,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
         formula=formula,
         account=account,
         loops=loops,
+        clock=log.clock,
     )
 
 

@@ -5,12 +5,12 @@ import numpy as np
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import ArgumentError
 from stitchrl.data.cleaning.log import Log
-from stitchrl.data.loops import MOST_LOOPS, Clock, Loops
+from stitchrl.data.cleaning.pace import SHORTEST_STEP
+from stitchrl.data.loops import MOST_LOOPS, Loops
 from stitchrl.data.schema import CostFormula
 from stitchrl.data.transitions.pairing import episode_ends
 
 LONGEST_BRIDGE = 3  # missing rows; a slow loop's stretches would otherwise end at every dropout
-SHORTEST_STEP = 0.5  # of the period
 
 
 def check_loop_roles(log: Log) -> None:
@@ -34,10 +34,10 @@ def loops_of(log: Log, rows: Array, cost: CostFormula | None) -> Loops:
     """`cost` has its extras for `rows`, the complete ones."""
     times = rows * 1.0 if log.marks.time is None else log.marks.time[rows]
     steps = np.diff(times)
-    period = float(f"{np.median(steps[steps > 0]):.6g}") if log.marks.time is not None and (steps > 0).any() else 1.0
+    period = log.clock.period
     spans = np.rint(steps / period)
     episodes = np.cumsum(np.roll(episode_ends(log.marks), 1))[rows]
-    is_joined = (steps >= SHORTEST_STEP * period) & (spans <= LONGEST_BRIDGE + 1) & (np.diff(episodes) == 0)
+    is_joined = (steps > SHORTEST_STEP * period) & (spans <= LONGEST_BRIDGE + 1) & (np.diff(episodes) == 0)
     places = np.cumsum(np.r_[0, np.where(is_joined, np.maximum(spans, 1), 1)]).astype(np.int64)
     everywhere = np.arange(places[-1] + 1)
     latest = np.searchsorted(places, everywhere, "right") - 1
@@ -54,6 +54,6 @@ def loops_of(log: Log, rows: Array, cost: CostFormula | None) -> Loops:
         is_logged=places[latest] == everywhere,
         edges=np.r_[0, places[1:][~is_joined], len(everywhere)],
         times=np.interp(everywhere, places, times),
-        clock=Clock(period, log.time_unit),
+        clock=log.clock,
         cost=cost and cost._replace(extras=cost.extras[latest]),
     )

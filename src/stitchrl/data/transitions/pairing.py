@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.data.cleaning.clock import continues
-from stitchrl.data.cleaning.marks import Marks
+from stitchrl.data.cleaning.log import Marks
+from stitchrl.data.cleaning.pace import is_one_step
 
 
 @dataclass
@@ -25,7 +25,7 @@ def episode_ends(marks: Marks) -> Array:
         ends |= marks.timeout
     if marks.start is not None:
         ends[:-1] |= marks.start[1:]
-    for names in marks.groups:
+    if (names := marks.series) is not None:
         named = np.flatnonzero(~np.isnan(names))
         ends[named[:-1]] |= np.diff(names[named]) != 0
     if marks.time is not None:
@@ -33,19 +33,19 @@ def episode_ends(marks: Marks) -> Array:
     return ends
 
 
-def pair(marks: Marks, lags: int, joins: Array | None) -> Pairing:
+def pair(marks: Marks, period: float, lags: int, joins: Array | None) -> Pairing:
     """`joins` is given where rows carry their own next state, and says if that is the next row's state."""
     count = len(marks.complete)
     ends = episode_ends(marks)
     both = marks.complete[:-1] & marks.complete[1:]
     if joins is not None:
-        if marks.timeout is None and marks.start is None and not marks.groups:
+        if marks.timeout is None and marks.start is None and marks.series is None:
             ends[:-1] |= both & ~joins
         both &= joins
     linked = np.append(~ends[:-1] & both, False)
     unbroken = int(np.count_nonzero(linked))
     if marks.time is not None:
-        linked[:-1] &= continues(marks.time, ~ends[:-1])
+        linked[:-1] &= is_one_step(np.diff(marks.time), period)
     usable = marks.complete & (linked | marks.terminal) if joins is None else marks.complete.copy()
     if lags:
         position = np.arange(count)

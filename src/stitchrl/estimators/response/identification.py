@@ -36,6 +36,7 @@ class Identified(NamedTuple):
     evidence: list[Evidence]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
 def identify(log: Loops, outside: Array, signs: Array, count: int, rng: Generator) -> Identified:
     """`outside` (rows, signals) holds what moved the loops from outside: set points, and actions set by hand.
 

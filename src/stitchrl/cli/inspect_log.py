@@ -1,0 +1,93 @@
+"""`stitchrl inspect LOG`."""
+
+import inspect
+import shlex
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from stitchrl.cli.quoting import mended, quoted
+from stitchrl.core.errors import InputError, nearest_hint
+from stitchrl.core.text import aligned, printable
+from stitchrl.data import read_batch
+from stitchrl.data.inspection.suggestion import suggested_keys
+from stitchrl.data.inspection.survey import survey_of
+from stitchrl.data.tables.table import Hints
+
+FILE_KEYS = ("sheet", "delimiter", "decimal", "encoding")
+
+
+def inspect_log(path: Path, overrides: list[str]) -> None:
+    """With the roles given, it shows what a run would read. Without, it lists the tags and guesses the roles."""
+    keys = _parsed(overrides)
+    if "state" not in keys:
+        survey = survey_of(path, Hints("", *(keys.get(key) for key in FILE_KEYS)))
+        if not survey.has_usual_names:
+            _say(aligned(survey.rows).splitlines(), survey.notes)
+            _say(
+                ["Problems:", *(f"  - {problem}" for problem in survey.problems)]
+                if survey.problems
+                else ["No problems found."]
+            )
+            if not (guesses := suggested_keys(survey.readings)):
+                _say(["A run needs at least two tags that vary: a measurement and an action."])
+                return
+            if isinstance(guesses["setpoint"], float):
+                _say([f"No set point was found, so replace {guesses['setpoint']:g} below by the value that you want."])
+            _say(["These roles are guesses from the names and the ranges. Check them, and run:"])
+            print(f"  {_command(path, overrides, guesses)}")
+            return
+    has_aim = {"cost", "reward", "setpoint"} & keys.keys() or "state" not in keys
+    batch = read_batch(
+        path,
+        **keys if has_aim else keys | {"cost": keys["state"][0] if isinstance(keys["state"], list) else keys["state"]},
+    )
+    _say(str(batch.account).splitlines())
+    _say(["To run:" if has_aim else "Add dataset.setpoint or dataset.cost, and run:"])
+    print(f"  {_command(path, overrides, {})}")
+
+
+def _say(*paragraphs: list[str]) -> None:
+    for lines in filter(None, paragraphs):
+        print(*map(printable, lines), sep="\n", end="\n\n")
+
+
+def _in_dataset(override: str) -> str:
+    return "dataset." + override.removeprefix("dataset.")
+
+
+def _parsed(overrides: list[str]) -> dict[str, Any]:
+    known, keys = list(inspect.signature(read_batch).parameters)[1:], {}
+    for override in map(_in_dataset, overrides):
+        key = override.removeprefix("dataset.").partition("=")[0]
+        if key not in known:
+            raise InputError(f"unknown key 'dataset.{key}'.{nearest_hint(key, known)}")
+        try:
+            (parsed,) = OverridesParser.create().parse_overrides([mended(override)])
+        except HydraException:
+            raise InputError(f"cannot parse {override}. Write KEY=VALUE, and quote special characters") from None
+        if parsed.is_sweep_override():
+            raise InputError(f"dataset.{key} has several values. Put a list in brackets: 'dataset.{key}=[a,b]'")
+        keys[key] = parsed.value()
+    return keys
+
+
+def _command(path: Path, overrides: list[str], guesses: dict[str, str | float]) -> str:
+    def written(value: str | float) -> str:
+        if not isinstance(value, str):
+            return repr(value)
+        return f"'{value}'" if value.replace(".", "").isdigit() else quoted(value)
+
+    guessed = [f"dataset.{key}={written(value)}" for key, value in guesses.items()]
+    words = [
+        "stitchrl",
+        "experiment=from_log",
+        f"dataset.path={quoted(str(path))}",
+        *map(_in_dataset, overrides),
+        *guessed,
+    ]
+    return printable(
+        " ".join(f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word) for word in words)
+    )

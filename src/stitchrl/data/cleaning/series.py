@@ -1,0 +1,100 @@
+"""Tells apart the units, runs or episodes that share a table."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from stitchrl.core.arrays import Array
+from stitchrl.core.errors import ArgumentError, InputError
+from stitchrl.data.cleaning.strand import Strand, roughness
+from stitchrl.data.cleaning.time_columns import MOST_SURVEYED, is_worded
+from stitchrl.data.names import folded, listed, words_of
+from stitchrl.data.tables.table import Table
+
+_SERIES_WORDS = (
+    "unit plant device machine reactor tank line site room zone asset station rig serial run trial batch lot"
+)
+_SERIES_WORDS += " experiment equipment building location node sensor anlage id env traj trajectory source loop"
+SHARED_TIMES = 0.2  # of the rows; fewer that share a time with another are slips, not a second unit
+RESOLVED = 0.1  # of those, which may still share a time within one series
+JUMP = 3.0  # times the change within a series, by which the state must jump where the label does
+FEWEST_ROWS = 3  # of a series, on average
+
+
+def label_numbers(cells: Any) -> Array:
+    """A number for each label, or NaN. Case, spaces and the spelling of a whole number make no other label."""
+    encoded = pc.dictionary_encode(cells)
+    which = encoded.indices.fill_null(-1).to_numpy()
+    numbers: dict[Any, int] = {}
+    labels = encoded.dictionary.to_pylist()
+    plain = (
+        re.sub(r"^\+?0*([0-9]+)(?:[.,]0*)?$", r"\1", folded(one).strip("'\"")) if isinstance(one, str) else one
+        for one in labels
+    )
+    return np.array([*(numbers.setdefault(label, len(numbers)) for label in plain), np.nan])[which]
+
+
+def is_series_name(name: str) -> bool:
+    return bool(set(_SERIES_WORDS.split()).intersection(words_of(name)))
+
+
+def _shared_times(strand: Strand) -> int:
+    """How many rows have another's time, but not its values."""
+    if strand.times is None or not (strand.steps <= 0).any():
+        return 0
+    ordered = strand.take(strand.time_order())
+    differs = np.any([values[1:] != values[:-1] for values in ordered.columns.values()], axis=0)
+    return int(np.count_nonzero((ordered.steps == 0) & differs))
+
+
+def find_series(table: Table, strand: Strand, state: str, taken: Collection[str]) -> tuple[str, Array] | None:
+    """The column that tells several series apart, and its number for each row of the table."""
+    shared = _shared_times(strand)
+    is_crowded = shared > SHARED_TIMES * len(strand)
+    candidates = {}
+    for name in [name for name in table.names if name not in taken][:MOST_SURVEYED]:
+        head = table.head(name)
+        is_text = is_worded(head)
+        is_alternating = is_text and len(set(head)) <= len(head) / FEWEST_ROWS < sum(
+            map(lambda a, b: a != b, head, head[1:])
+        )
+        if not head or not (is_crowded or is_alternating or is_series_name(name)):
+            continue
+        try:
+            numbers = label_numbers(table.load([], [name]).labels[name])
+        except InputError:
+            continue
+        own = numbers[strand.rows]
+        if not 2 <= len(np.unique(own)) <= len(strand) / FEWEST_ROWS or np.isnan(own).mean() > RESOLVED:
+            continue
+        if _separates(strand, own, state, shared if is_crowded else 0, is_text or is_series_name(name)):
+            candidates[name] = numbers
+    if not candidates:
+        return None
+    (first, numbers), *others = sorted(candidates.items(), key=lambda pair: not is_series_name(pair[0]))
+    if any(not np.array_equal(numbers, other, equal_nan=True) for _, other in others):
+        raise ArgumentError(
+            "episode",
+            f"is needed: the table holds several series, and any of {listed(candidates)} could tell them apart",
+        )
+    return first, numbers
+
+
+def _separates(strand: Strand, labels: Array, state: str, shared: int, is_label: bool) -> bool:
+    parted = Strand(strand.columns, strand.rows, strand.times, combined(strand.series, labels))
+    assert parted.series is not None
+    if shared and _shared_times(parted) > RESOLVED * shared and not is_label:
+        return False
+    grouped = parted.take(np.argsort(parted.series, kind="stable") if strand.times is None else parted.time_order())
+    mixed = parted if strand.times is None else parted.take(strand.time_order())
+    within = roughness(grouped.columns[state], among=grouped.is_same_series)
+    if shared and _shared_times(parted) <= RESOLVED * shared:
+        return is_label or within < roughness(mixed.columns[state])  # a count within the second is no unit
+    return roughness(mixed.columns[state], among=~mixed.is_same_series) > JUMP * within
+
+
+def combined(first: Array | None, second: Array) -> Array:
+    return second if first is None else first * (np.nanmax(second, initial=0) + 1) + second

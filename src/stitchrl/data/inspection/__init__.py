@@ -1,0 +1,1 @@
+"""`stitchrl inspect`: what a log holds, and which columns may play which role."""

@@ -1,0 +1,59 @@
+"""Guesses which tags are a loop's set point, measurement and action."""
+
+import os
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.data.names import words_of
+
+_WORDS = {
+    "setpoint": "sp sv setpoint set setp target ref reference soll sollwert w",
+    "action": "op mv co cv out output valve pump heat heater power duty speed command cmd u q torque stellwert damper",
+    "state": "pv temp temperature level flow pressure ist istwert measured tt lt ft pt t y h",
+}
+STEADY = 0.05  # of a tag's readings; one that changes less often is set by hand, as a set point is
+
+
+def suggested_keys(readings: dict[str, Array]) -> dict[str, str | float]:
+    """`state`, `action` and `setpoint`, or nothing if fewer than two tags vary. With no such column, a number."""
+    varying = [name for name, values in readings.items() if len(values) and np.ptp(values)]
+    named = {role: [name for name in readings if _role_of(name) == role and len(readings[name])] for role in _WORDS}
+    free = [name for name in varying if name not in named["setpoint"]]
+    if len(free) < 2:
+        return {}
+    states = [name for name in named["state"] if name in free] or [n for n in free if n not in named["action"]] or free
+    steady = [name for name in readings if len(readings[name]) > 0 and _change_share(readings[name]) < STEADY]
+    setpoints = named["setpoint"] or [name for name in steady if name not in named["action"] + named["state"]]
+    pairs = [(_distance(readings[s], readings[r]), s, r) for s in states for r in setpoints if s != r]
+    _, state, setpoint = min(pairs, default=(0.0, states[0], ""))
+    if setpoint and not named["setpoint"] and _distance(readings[state], readings[setpoint]) > 1:
+        setpoint = ""
+    others = [name for name in free if name not in (state, setpoint)]
+    if not (actions := [name for name in named["action"] if name in others] or others):
+        return {}
+    action = max(actions, key=lambda name: _likeness(name, state))
+    return {"state": state, "setpoint": setpoint or float(f"{np.median(readings[state]):.3g}"), "action": action}
+
+
+def _role_of(name: str) -> str | None:
+    """The last word decides, as in FIC101.SP and "Temperature set point"."""
+    words = [word for word in words_of(name) if word != "point"]
+    if set(words) & {"sp", "setpoint", "set"}:
+        return "setpoint"
+    return next((role for word in reversed(words) for role, usual in _WORDS.items() if word in usual.split()), None)
+
+
+def _change_share(values: Array) -> float:
+    return float(np.count_nonzero(np.diff(values)) / len(values))
+
+
+def _distance(measured: Array, setpoint: Array) -> float:
+    """Between their levels, in the measurement's standard deviations."""
+    return float(abs(measured.mean() - setpoint.mean()) / (measured.std() or 1.0))
+
+
+def _likeness(name: str, other: str) -> tuple[bool, int]:
+    """Tags of one loop share its number, or the start of their names."""
+    digits = ["".join(filter(str.isdigit, one)) for one in (name, other)]
+    return digits[0] == digits[1], len(os.path.commonprefix([name, other]))

@@ -1,0 +1,35 @@
+"""Opens a source as a table, and words whatever goes wrong while it is read."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from stitchrl.core.errors import ArgumentError, InputError, first_line
+from stitchrl.data.files.detect import open_table
+from stitchrl.data.files.records import from_python
+from stitchrl.data.tables.cells import BadCell
+from stitchrl.data.tables.table import Hints, Table
+
+
+@contextmanager
+def opened(path: Any, hints: Hints) -> Iterator[Table]:
+    is_file = isinstance(path, str | os.PathLike)
+    source = os.fspath(path) if is_file else "the data"
+    try:
+        with ExitStack() as stack:
+            table = open_table(Path(path).expanduser(), hints, stack) if is_file else from_python(path)
+            try:
+                yield table
+            except BadCell as bad:
+                raise InputError(f"{table.place(bad.row)}, column {bad.column!r}: {bad.problem}") from None
+    except (ArgumentError, MemoryError):
+        raise
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except Exception as error:  # every library has its own exceptions for a damaged file
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise InputError(f"cannot read {source}: {os.strerror(error.errno or 0)}. Check the path") from None
+        cause = first_line(error)
+        raise InputError(f"cannot read {source}: {cause}. If it is damaged or cut short, export it again") from error
