@@ -63,10 +63,16 @@ def test_units_that_cannot_be_told_apart_are_refused(tmp_path):
     assert triples(read(tmp_path, rival, where='unit == "B"')) == pairs_of(UNITS["B"])
 
 
-@pytest.mark.parametrize("respelt", ["Run A", "RUN A", " run a ", "run\u00a0a", "run  a"])
+@pytest.mark.parametrize(
+    "respelt", ["Run A", "RUN A", " run a ", "run\u00a0a", "run  a", "run\ta", "<b>run a</b>", "\x1b[31mrun a\x1b[0m"]
+)
 def test_a_respelt_label_splits_no_episode(tmp_path, respelt):
     assert triples(read(tmp_path, put(CLEAN.assign(episode="run a"), "episode", {9: respelt}))) == pairs_of(CLEAN)
     assert triples(read(tmp_path, put(CLEAN.assign(episode="1"), "episode", {9: "1.0", 20: "01"}))) == pairs_of(CLEAN)
+
+
+def test_a_stray_label_is_named(tmp_path):
+    assert "line 11" in said(read(tmp_path, put(CLEAN.assign(episode="run a"), "episode", {9: "rnu a"})))
 
 
 def test_a_mode_or_a_batch_number_splits_no_continuous_log(tmp_path):

@@ -17,7 +17,7 @@ def aligned(rows: list[list[str]]) -> str:
 def duration(length: float, unit: str = "s") -> str:
     """As people write it. Any `unit` but "s" and "samples" is the name of a time column of plain numbers."""
     if unit != "s":
-        return f"{rounded(length)} {unit if unit == 'samples' else f'units of {unit}'}"
+        return f"{rounded(length)} {unit if unit == 'samples' else f'(in units of {unit})'}"
     for name, seconds in (("days", 86_400), ("h", 3_600), ("min", 60)):
         if abs(length) >= 2 * seconds or (length == seconds and name != "days"):
             return f"{rounded(length / seconds)} {name}"

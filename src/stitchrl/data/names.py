@@ -43,3 +43,8 @@ def listed(names: Collection[str]) -> str:
 def words_of(name: str) -> list[str]:
     """The words in a name such as TimeStamp_ms or FIC101.PV, folded."""
     return re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def bare(label: str) -> str:
+    """A label without what exports wrap it in or break it with: case, spaces, colour codes, markup and stray bytes."""
+    return re.sub(r"\x1b\[[0-9;]*m|</?[a-z]+[^<>]*>|&nbsp;|[\s\x00-\x1f\ufffd*`'\"]", "", folded(label))

@@ -72,7 +72,7 @@ def _tag(strand: Strand, held: Collection[str]) -> _Tag:
     pace, measured = pace_of(steps), [values for name, values in strand.columns.items() if name not in held]
     waits = steps[steps > 0]
     is_skipping = np.count_nonzero(waits > JITTER * pace.period) > RARE * len(waits)
-    is_on_change = is_skipping and len(measured) == 1 and is_written_on_change(measured[0])
+    is_on_change = bool(is_skipping) and len(measured) == 1 and is_written_on_change(measured[0])
     if is_on_change:
         # Its waits are multiples of the period at which it is read, unless they are as good as continuous.
         shortest, grain = np.quantile(waits, 0.1, method="lower"), np.diff(np.unique(np.r_[0, waits])).min()

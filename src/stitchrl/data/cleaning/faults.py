@@ -33,7 +33,7 @@ def mark_missing(strand: Strand, values: list[float], findings: Findings) -> Non
 def mark_codes(strand: Strand, name: str, findings: Findings, is_sensor: bool) -> None:
     """A cost of -999 may well be meant, so only a sensor or an actuator has codes."""
     column = strand.columns[name]
-    low, high = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
+    low, high = column.min(initial=np.inf), column.max(initial=-np.inf)
     if not np.isfinite([low, high]).all():
         known = column[np.isfinite(column)]
         low, high = (known.min(), known.max()) if len(known) else (0, 0)
@@ -95,7 +95,7 @@ def _spikes(column: Array, series: Array | None) -> Array:
     if len(column) < FEWEST_ROWS or len(usual) < FEWEST_ROWS / 2:
         return none
     least = SPIKE * np.quantile(usual, 0.75)
-    if np.fmax.reduce(column) - np.fmin.reduce(column) < least:
+    if np.ptp(column) < least:
         return none
     known = np.flatnonzero(np.isfinite(column))
     values = column if len(known) == len(column) else column[known]

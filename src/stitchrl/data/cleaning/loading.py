@@ -16,7 +16,7 @@ from stitchrl.data.cleaning.quality import is_bad, quality_columns
 from stitchrl.data.cleaning.readings import readings_of
 from stitchrl.data.cleaning.roles import FLAG_ROLES, ColumnNames, Roles
 from stitchrl.data.cleaning.selection import Condition
-from stitchrl.data.cleaning.series import combined, label_numbers
+from stitchrl.data.cleaning.series import combined, label_numbers, lone_labels
 from stitchrl.data.cleaning.stamps import Times
 from stitchrl.data.cleaning.strand import BAD, Strand
 from stitchrl.data.cleaning.time_columns import TimeSource, find_time, is_worded, read_time
@@ -126,7 +126,12 @@ def load(table: Table, roles: Roles, tags: Tags | None, choices: Choices, findin
     }
     loading.times, series = next(iter(times.values()), None), loaded.numbers.get(PART)
     for name in episode:
-        series = combined(series, label_numbers(loaded.labels[name]))
+        episodes = label_numbers(loaded.labels[name])
+        if len(lone := lone_labels(episodes)):
+            findings.warnings.append(
+                f"{name!r} has a stray label, which splits its episode, at {findings.places(lone)}."
+            )
+        series = combined(series, episodes)
     if table.restarts and not times:
         series = combined(series, np.searchsorted(table.restarts, rows, "right") * 1.0)
     is_kept = condition.holds(plain, loaded.labels) if asked and condition else None

@@ -50,11 +50,19 @@ class Log:
         self.count, self.columns = len(strand), {name: strand.columns[name] for name in roles.columns()}
         self.missing: dict[str, int] = {}  # how many rows lack each column
         self._rows = strand.rows
+        self._values: dict[Term, Array] = {}
         self.marks = self._marks(strand)
 
     def value(self, term: Term) -> Array:
-        values = term.expression(self.columns.__getitem__)
-        return values if np.ndim(values) else np.full(self.count, values)
+        if term not in self._values:
+            values = term.expression(self.columns.__getitem__)
+            self._values[term] = values if np.ndim(values) else np.full(self.count, values)
+        return self._values[term]
+
+    def release(self) -> None:
+        """Free the columns, once the batch has what it needs of them."""
+        self.columns.clear()
+        self._values.clear()
 
     def values(self, role: str) -> Array:
         columns = [self.value(term) for term in self.terms[role]]

@@ -12,7 +12,7 @@ from stitchrl.core.errors import ArgumentError
 from stitchrl.data.cleaning.roles import ColumnNames
 from stitchrl.data.cleaning.time_columns import MOST_SURVEYED, is_worded
 from stitchrl.data.limits import MAX_COLUMNS
-from stitchrl.data.names import folded, listed, words_of
+from stitchrl.data.names import bare, folded, listed, words_of
 from stitchrl.data.tables.cells import kind_of
 from stitchrl.data.tables.table import Table
 
@@ -66,10 +66,10 @@ def read_tags(table: Table, tag: str, value: str | None) -> Tags:
     if len(encoded.dictionary) > 25 * MAX_COLUMNS:
         raise ArgumentError("tag", f"cannot be {tag!r}, which has {len(encoded.dictionary):,} different values")
     spellings = encoded.dictionary.to_pylist()
-    first = {folded(name): name for name in reversed(spellings)}
-    names = list(dict.fromkeys(first[folded(name)] for name in spellings))
+    first = {bare(name): name for name in sorted(spellings, key=len, reverse=True)}
+    names = list(dict.fromkeys(first[bare(name)] for name in spellings))
     places = {name: place for place, name in enumerate(names)}
-    numbers = np.array([*(places[first[folded(name)]] for name in spellings), -1], np.int32)
+    numbers = np.array([*(places[first[bare(name)]] for name in spellings), -1], np.int32)
     return Tags(tag, value, names, numbers[encoded.indices.fill_null(-1).to_numpy()])
 
 

@@ -32,8 +32,9 @@ def facing_forwards(strand: Strand, findings: Findings, is_grouped: bool) -> Str
             strand.series = labels = labels.copy()
             named = labels[~np.isnan(labels)]
             labels[~np.isnan(labels)] = np.cumsum(np.diff(named, prepend=named[:1]) != 0)
-    if strand.times is None or not ((steps := strand.steps) <= 0).any():
+    if strand.is_in_order:
         return strand
+    steps = strand.steps
     if np.count_nonzero(steps < 0) > BACKWARDS * np.count_nonzero(steps > 0):
         findings.notes.append("The time runs backwards, so the rows were read from last to first.")
         strand = strand.take(slice(None, None, -1))
@@ -51,7 +52,7 @@ def is_shuffled(strand: Strand) -> bool:
 
 
 def without_copies(strand: Strand, is_dated: bool, findings: Findings) -> Strand:
-    if not (strand.steps <= 0).any():
+    if strand.is_in_order:
         return strand
     order = strand.time_order()
     is_repeat = strand.take(order).steps == 0

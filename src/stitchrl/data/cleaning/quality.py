@@ -11,7 +11,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.data.names import folded, words_of
 
 _FIRM_WORDS = {"quality", "qual", "qualität", "validity", "valid", "statuscode", "questionable"}
-_LOOSE_WORDS = {"status", "flag", "q"}  # which may also say that a pump runs, so only their words count
+_LOOSE_WORDS = {"status", "flag"}  # which may also say that a pump runs, so only their words count
 _PLAIN_WORDS = _FIRM_WORDS | _LOOSE_WORDS | {"opc", "data", "code", "is", "value", "sensor", "signal"}
 _BAD = re.compile(
     r"^(?:bad|uncertain|question|suspect|invalid|poor|stale|schlecht|not.?(?:good|ok)|nok$|comm|sensor.?(?:fail|fault))"

@@ -11,7 +11,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.cleaning.strand import Strand, roughness
 from stitchrl.data.cleaning.time_columns import MOST_SURVEYED, is_worded
-from stitchrl.data.names import folded, listed, words_of
+from stitchrl.data.names import bare, listed, words_of
 from stitchrl.data.tables.table import Table
 
 _SERIES_WORDS = (
@@ -25,16 +25,21 @@ FEWEST_ROWS = 3  # of a series, on average
 
 
 def label_numbers(cells: Any) -> Array:
-    """A number for each label, or NaN. Case, spaces and the spelling of a whole number make no other label."""
+    """A number for each label, or NaN. Another spelling, of the text or of a whole number, makes no other label."""
     encoded = pc.dictionary_encode(cells)
-    which = encoded.indices.fill_null(-1).to_numpy()
     numbers: dict[Any, int] = {}
-    labels = encoded.dictionary.to_pylist()
-    plain = (
-        re.sub(r"^\+?0*([0-9]+)(?:[.,]0*)?$", r"\1", folded(one).strip("'\"")) if isinstance(one, str) else one
-        for one in labels
-    )
-    return np.array([*(numbers.setdefault(label, len(numbers)) for label in plain), np.nan])[which]
+    found = []
+    for label in encoded.dictionary.to_pylist():
+        plain = re.sub(r"^\+?0*([0-9]+)(?:[.,]0*)?$", r"\1", bare(label)) if isinstance(label, str) else label
+        found.append(numbers.setdefault(plain, len(numbers)))
+    return np.array([*found, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
+
+
+def lone_labels(numbers: Array) -> Array:
+    """The rows whose label occurs nowhere else, and breaks into a run of another. It may be a slip."""
+    rows = 1 + np.flatnonzero((numbers[:-2] == numbers[2:]) & (abs(numbers[1:-1] - numbers[2:]) > 0))
+    counts = np.bincount(numbers[~np.isnan(numbers)].astype(np.int64)) if len(rows) else rows
+    return rows[counts[numbers[rows].astype(np.int64)] == 1]
 
 
 def is_series_name(name: str) -> bool:
@@ -43,7 +48,7 @@ def is_series_name(name: str) -> bool:
 
 def _shared_times(strand: Strand) -> int:
     """How many rows have another's time, but not its values."""
-    if strand.times is None or not (strand.steps <= 0).any():
+    if strand.is_in_order:
         return 0
     ordered = strand.take(strand.time_order())
     differs = np.any([values[1:] != values[:-1] for values in ordered.columns.values()], axis=0)

@@ -104,7 +104,7 @@ def _put_in_order(table: Table, loading: Loading, roles: Roles, is_grouped: bool
     is_dated, is_one = bool(loading.times and loading.times.is_dated), len(loading.strands) == 1
     strands = [facing_forwards(strand, findings, is_grouped or not is_one) for strand in loading.strands]
     loading.strands = strands
-    if strands[0].times is None or not any((strand.steps <= 0).any() for strand in strands):
+    if all(strand.is_in_order for strand in strands):
         return
     if is_episodic(roles) and _keeps_its_order(strands[0], roles):
         return

@@ -37,6 +37,10 @@ class Strand:
         steps = np.diff(self.times)
         return steps if self.series is None else np.where(self.is_same_series, steps, np.nan)
 
+    @property
+    def is_in_order(self) -> bool:
+        return self.times is None or bool(((self.times[1:] > self.times[:-1]) | ~self.is_same_series).all())
+
     def time_order(self) -> Array:
         assert self.times is not None
         return np.argsort(self.times, kind="stable") if self.series is None else np.lexsort([self.times, self.series])

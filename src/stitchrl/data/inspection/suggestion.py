@@ -1,6 +1,6 @@
 """Guesses which tags are a loop's set point, measurement and action."""
 
-import os
+from difflib import SequenceMatcher
 
 import numpy as np
 
@@ -25,8 +25,10 @@ def suggested_keys(readings: dict[str, Array]) -> dict[str, str | float]:
     states = [name for name in named["state"] if name in free] or [n for n in free if n not in named["action"]] or free
     steady = [name for name in readings if len(readings[name]) > 0 and _change_share(readings[name]) < STEADY]
     setpoints = named["setpoint"] or [name for name in steady if name not in named["action"] + named["state"]]
-    pairs = [(_distance(readings[s], readings[r]), s, r) for s in states for r in setpoints if s != r]
-    _, state, setpoint = min(pairs, default=(0.0, states[0], ""))
+    pairs = [
+        (not _likeness(s, r)[0], _distance(readings[s], readings[r]), s, r) for s in states for r in setpoints if s != r
+    ]
+    *_, state, setpoint = min(pairs, default=(False, 0.0, states[0], ""))
     if setpoint and not named["setpoint"] and _distance(readings[state], readings[setpoint]) > 1:
         setpoint = ""
     others = [name for name in free if name not in (state, setpoint)]
@@ -53,7 +55,7 @@ def _distance(measured: Array, setpoint: Array) -> float:
     return float(abs(measured.mean() - setpoint.mean()) / (measured.std() or 1.0))
 
 
-def _likeness(name: str, other: str) -> tuple[bool, int]:
-    """Tags of one loop share its number, or the start of their names."""
+def _likeness(name: str, other: str) -> tuple[bool, float]:
+    """Tags of one loop share its number, or much of their names."""
     digits = ["".join(filter(str.isdigit, one)) for one in (name, other)]
-    return digits[0] == digits[1], len(os.path.commonprefix([name, other]))
+    return digits[0] == digits[1], SequenceMatcher(a=name, b=other).ratio()

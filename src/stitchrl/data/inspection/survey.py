@@ -45,7 +45,8 @@ def survey_of(path: Any, hints: Hints) -> Survey:
         tags = evident_tags(table)
         names = tags.names if tags else _numeric_columns(table)
         choices = Choices(tag=tags.column, value=tags.value) if tags else Choices()
-        problems, listed = [], names[:MOST_TAGS]
+        problems: list[str] = []
+        listed = names[:MOST_TAGS]
         while True:
             if not listed:
                 raise InputError(" ".join(["it has no column of numbers.", *problems]).rstrip("."))

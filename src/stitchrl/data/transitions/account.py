@@ -50,8 +50,8 @@ def _range(log: Log, role: str, term: Term) -> str:
     values = log.value(term)
     if role in FLAG_ROLES:
         return f"set on {np.count_nonzero(values == 1):,} rows"
-    kept = log.marks.complete & np.isfinite(values)
-    values = values if kept.all() else values[kept]
+    if log.missing or role == "next_state":
+        values = values[log.marks.complete & np.isfinite(values)]
     low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
     return f"constant at {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
 

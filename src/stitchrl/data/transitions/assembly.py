@@ -42,7 +42,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     costs, formula = _costs(log, rows), _formula(log, schema, rows)
     loops = _loops(log, schema, None if most is None else rows[-1] + 1) if targets else None
     account = account_of(log, pairing, len(rows), lags)
-    log.columns.clear()
+    log.release()
 
     actions = all_actions.take(rows, 0)
     if (
