@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,20 +11,18 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, evenly, some, spread, vector
 from stitchrl.core.errors import ArgumentError, InputError, choice, whole
 from stitchrl.data import Batch
+from stitchrl.data.schema import Schema
 from stitchrl.estimators.base import AnyPolicy, Estimate, Estimator, Objective, require_finite
-from stitchrl.estimators.diagnostics.backtesting import backtest
 from stitchrl.policies import Policy
 
 if TYPE_CHECKING:
     from stitchrl.estimators.index.index import Index
-    from stitchrl.estimators.stitching.correction_fit import CorrectionFit
+    from stitchrl.estimators.stitching.correction_fit import CorrectionFit, Refinements
     from stitchrl.estimators.stitching.stitcher import Stitcher
 
 WIDEST_MARGIN = 10.0  # logged ranges by which a corrected state may leave the log's; it only prevents overflow
 MOST_DEFAULT_STARTS = 32
 FEWEST_BACKTEST_ROWS = 30  # a third of fewer holds no window to replay
-CHOICE_STEPS = 20  # of the backtest that picks the stitching: enough for errors to add up, and still quick
-LINEAR_PREFERENCE = 0.95  # linear stitching is the safest away from the logged actions, so it wins a near tie
 
 
 class MFMC(Estimator):
@@ -36,7 +34,8 @@ class MFMC(Estimator):
     horizon: T; by default 1/(1 - γ), shortened if the batch is too small for it.
     trajectories: p; by default the paper's ⌈ln(n/T)⌉, or more to cover many starts.
     stitching: from row l the state goes to y_l ("replay", the paper's), to x + y_l - x_l ("delta"), or to
-        y_l + A_l (z - z_l) with z = (x, u), and the cost likewise ("linear"). "auto" picks by a backtest.
+        y_l + A_l (z - z_l) with z = (x, u), and the cost likewise ("linear"). "auto" picks by a backtest,
+        and may add a network to a column's trend, and replay the columns that the action cannot affect.
     neighbours: how many rows each slope A_l is fitted on; by default the number that predicts best.
     scale: None, "std", or a divisor for each coordinate of (x, u).
     weights: a factor for each coordinate, applied after `scale`.
@@ -67,6 +66,7 @@ class MFMC(Estimator):
         self.given_neighbours = None if neighbours is None else whole("neighbours", neighbours, 2, 10_000)
         self.norm = choice("norm", norm, ("l1", "euclidean"))
         self.scale = _divisors(batch, scale, weights)
+        self.refinements: Refinements | None = None  # what "auto" adds to corrected stitching
 
     # numba loads and everything is fitted only on first use, so that a bad argument is reported at once.
     @cached_property
@@ -82,14 +82,23 @@ class MFMC(Estimator):
         if len(self.batch) < FEWEST_BACKTEST_ROWS:
             return "replay", None
         held_out = self.batch.held_out()
-        return self.on(self.batch.subset(~held_out)).best_for(self.batch.subset(held_out))._choice
+        best = self.on(self.batch.subset(~held_out)).best_for(self.batch.subset(held_out))
+        self.refinements = best.refinements
+        return best._choice
 
     @cached_property
     def _correction_fit(self) -> "CorrectionFit | None":
         from stitchrl.estimators.stitching.correction_fit import CorrectionFit
 
         mode, neighbours = self._choice
-        return None if mode == "replay" else CorrectionFit(self.index, mode == "linear", neighbours)
+        fit = None if mode == "replay" else CorrectionFit(self.index, mode == "linear", neighbours)
+        return fit.refined(self.index, self.refinements) if fit and self.refinements else fit
+
+    @property
+    def replayed(self) -> tuple[int, ...]:
+        """The measured columns that follow the log, since the action cannot affect them."""
+        fit = self._correction_fit
+        return fit.refinements.replayed if fit else ()
 
     @property
     def stitching(self) -> str:
@@ -104,7 +113,13 @@ class MFMC(Estimator):
     @property
     def settings(self) -> dict[str, Any]:
         neighbours = self._correction_fit.neighbours if self.stitching == "linear" and self._correction_fit else None
-        return super().settings | {"stitching": self.stitching, "neighbours": neighbours}
+        return super().settings | {"stitching": self.stitching, "neighbours": neighbours} | self._refined_columns()
+
+    def _refined_columns(self) -> dict[str, list[str]]:
+        if not (own := self.refinements):
+            return {}
+        names = (self.batch.schema or Schema.numbered(self.state_dim, self.action_dim)).state
+        return {"replayed": [names[j] for j in own.replayed], "learned": [names[j] for j in own.learned] + ["cost"] * own.learns_cost}
 
     def prepare(self) -> None:
         _ = self.index, self._correction_fit
@@ -115,7 +130,7 @@ class MFMC(Estimator):
         other.batch = batch
         return other
 
-    def using(self, stitching: str, neighbours: int | None) -> "MFMC":
+    def using(self, stitching: str, neighbours: int | None) -> Self:
         """Another kind of stitching on the same index."""
         _ = self.index
         other = self._unfitted()
@@ -124,22 +139,20 @@ class MFMC(Estimator):
             other._correction_fit = self._correction_fit.resized(self.index, neighbours)
         return other
 
-    def best_for(self, log: Batch) -> "MFMC":
-        """This estimator with the stitching and neighbourhood that best predict `log` in a backtest."""
-        from stitchrl.estimators.stitching.correction_fit import neighbourhoods
+    def refined(self, refinements: "Refinements") -> Self:
+        """The same corrected stitching with these refinements, reusing all that has been fitted."""
+        other, fit = copy.copy(self), self._correction_fit
+        assert fit is not None
+        other.refinements, other._correction_fit = refinements, fit.refined(self.index, refinements)
+        return other
 
-        given = self.given_neighbours
-        *smaller, largest = [given] if given else neighbourhoods(len(self.scale), len(self.batch))
-        linear = self.using("linear", largest)
-        options = [linear, *(linear.using("linear", size) for size in smaller[::-1])]
-        options += [self.using(mode, None) for mode in ("delta", "replay")]
-        errors = [
-            backtest(option, log, CHOICE_STEPS).error * (LINEAR_PREFERENCE if option.mode == "linear" else 1)
-            for option in options
-        ]
-        return options[int(np.argmin(np.round(errors, 9)))]
+    def best_for(self, log: Batch) -> Self:
+        """This estimator with the stitching, the neighbourhood and the trends that best predict `log`."""
+        from stitchrl.estimators.diagnostics.selection import best_in_backtest
 
-    def _unfitted(self, *more: str) -> "MFMC":
+        return best_in_backtest(self, log)
+
+    def _unfitted(self, *more: str) -> Self:
         other = copy.copy(self)
         for name in ("_choice", "_correction_fit", *more):
             vars(other).pop(name, None)

@@ -59,11 +59,20 @@ class Search:
         self._history = np.empty(shape)
 
     def run(self, after_step: Callable[["Search"], object] | None = None) -> SearchResult:
-        while self.t < self.algorithm.iterations and not self._is_done():
+        self.advance(self.algorithm.iterations, after_step)
+        return self.result()
+
+    def advance(self, until: int, after_step: Callable[["Search"], object] | None = None) -> None:
+        """Go on to iteration `until`, unless the search ends before."""
+        while self.t < min(until, self.algorithm.iterations) and not self._is_done():
             self.step()
             if after_step:
                 after_step(self)
-        return self.result()
+
+    @property
+    def iterates(self) -> Array:
+        """θ before each iteration so far."""
+        return self._history[: self.t, len(self._curves) :]
 
     def _is_done(self) -> bool:
         if not self.algorithm.finished(self.state):

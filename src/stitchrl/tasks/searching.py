@@ -51,17 +51,20 @@ class Runner:
 
     def run(self, name: str, search: Search, share: float = 1.0) -> SearchResult:
         """`share` is this search's part of the present phase."""
-        iterations = max(1, search.algorithm.iterations)
+        self.resume(name, search)
+        self.advance(name, search, search.algorithm.iterations, share)
+        return search.result()
+
+    def advance(self, name: str, search: Search, until: int, share: float) -> None:
+        steps = max(1, until - search.t)
+        first = search.t
 
         def after_step(search: Search) -> None:
             self.keep(name, search)
-            self.progress.advance(share / iterations)
+            self.progress.advance(share / steps)
 
-        self.resume(name, search)
-        skipped = search.t
-        found = search.run(after_step)
-        self.progress.advance(share * (skipped + iterations - search.t) / iterations)
-        return found
+        search.advance(until, after_step)
+        self.progress.advance(share * (1 - (search.t - first) / steps))
 
     def resume(self, name: str, search: Search) -> None:
         """Bring the search to where an earlier attempt stopped."""

@@ -11,13 +11,18 @@ from stitchrl.data import Batch
 
 MOST_WINDOWS = 400
 WORK = 1_000_000  # windows × steps × dimensions², which bounds the time in many dimensions
+FEWEST_STEPS = 3_000  # in all, so that short windows are many
 REPEATS = 6
+CHOICE_STEPS = 20  # of a backtest that picks the stitching: enough for errors to add up, and still quick
 
 
 class Replayer(Protocol):
     """An estimator that stitches a batch, such as `MFMC`."""
 
     batch: Batch
+
+    @property
+    def replayed(self) -> tuple[int, ...]: ...
 
     def stitcher(self, horizon: int | None = None) -> Any: ...
 
@@ -30,6 +35,7 @@ class Backtest:
     predicted: Array  # the mean of several stitched replays
     scatter: Array  # their variance
     unchanged: Array  # the baseline: the window's first state, and the cost just before it
+    replayed: tuple[int, ...] = ()  # columns that were taken from the log, and so are no part of the score
 
     @property
     def steps(self) -> int:
@@ -50,13 +56,26 @@ class Backtest:
         return self._relative(self.rmse)
 
     @property
+    def errors(self) -> Array:
+        """For each column, as a share of the baseline's."""
+        return self.rmse / (self.baseline_rmse + 1e-300)
+
+    @property
     def unexplained(self) -> float:
         """The same, less what the log's own disturbances account for."""
-        return self._relative(np.sqrt(np.maximum(self.rmse**2 - self.scatter.mean(axis=(0, 1)), 0)))
+        return self._relative(self._beyond_noise())
+
+    @property
+    def unexplained_errors(self) -> Array:
+        return self._beyond_noise() / (self.baseline_rmse + 1e-300)
+
+    def _beyond_noise(self) -> Array:
+        return np.sqrt(np.maximum(self.rmse**2 - self.scatter.mean(axis=(0, 1)), 0))
 
     def _relative(self, errors: Array) -> float:
         ranges = np.ptp(self.observed, axis=(0, 1))
         moves = (ranges > 0) & (self.baseline_rmse > 1e-9 * ranges)
+        moves[list(self.replayed)] = False
         return float(np.minimum(errors[moves] / self.baseline_rmse[moves], 10).mean()) if moves.any() else 0.0
 
 
@@ -72,11 +91,11 @@ def backtest(estimator: Replayer, log: Batch, steps: int = 50) -> Backtest:
     left = left if left.any() else log.steps_left
     steps = max(1, min(whole("steps", steps), int(np.quantile(left, 0.75)), len(estimator.batch) // 2 - 1))
     firsts = np.flatnonzero(left >= steps)
-    firsts = some(firsts, min(MOST_WINDOWS, 20 + WORK // (steps * (log.state_dim + log.action_dim) ** 2)))
+    firsts = some(firsts, min(max(MOST_WINDOWS, FEWEST_STEPS // steps), 20 + WORK // (steps * (log.state_dim + log.action_dim) ** 2)))
     rows, measured = firsts[:, None] + np.arange(steps), log.measured_dim
     repeats = int(np.clip(len(estimator.batch) // (steps + 1) // 4, 1, REPEATS))
-    actions = log.actions[np.column_stack([rows, rows[:, -1]])]
-    paths = estimator.stitcher(horizon=steps + 1).replay(log.states[firsts], actions, repeats)
+    padded = np.column_stack([rows, rows[:, -1]])
+    paths = estimator.stitcher(horizon=steps + 1).replay(log.states[firsts], log.actions[padded], log.next_states[padded, :measured], repeats)
     replays = np.concatenate([paths.points[:, :, 1:, :measured], paths.outputs[:, :, :-1, :1]], axis=-1)
     observed = np.concatenate([log.next_states[rows, :measured], log.costs[rows, None]], axis=-1)
     # The windows are those that did not end, so a terminal's penalty in a replay is no miss.
@@ -84,4 +103,4 @@ def backtest(estimator: Replayer, log: Batch, steps: int = 50) -> Backtest:
     before = np.where(log.continues[firsts - 1], log.costs[firsts - 1], estimator.batch.costs.mean())
     unchanged = np.column_stack([log.states[firsts, :measured], before])[:, None]
     scatter = replays.var(axis=1, ddof=1) * (1 + 1 / repeats) if repeats > 1 else np.zeros(observed.shape)
-    return Backtest(observed, replays.mean(axis=1), scatter, np.broadcast_to(unchanged, observed.shape))
+    return Backtest(observed, replays.mean(axis=1), scatter, np.broadcast_to(unchanged, observed.shape), estimator.replayed)

@@ -1,13 +1,15 @@
 """Fits what corrected stitching needs: the trend, the neighbourhood and how far to shrink local slopes."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stitchrl.core.arrays import Array, frozen, some, spread
 from stitchrl.estimators.index.index import Index
 from stitchrl.estimators.stitching.correction_kernel import Correction
+from stitchrl.estimators.stitching.learned_cost import LearnedCost
+from stitchrl.estimators.stitching.network import UNITS, Networks, fit_networks
 from stitchrl.estimators.stitching.trend import fit_invariants, fit_trend, terms_of
 
 MOST_TREND_ROWS = 40_000
@@ -15,6 +17,8 @@ TRIAL_ROWS = 1_000
 RIDGES = np.array([np.inf, 3.0, 1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-5])
 LEAST_GAIN = 0.04  # slopes must cut the error by this share to be worth their noise
 MOST_SLOPE_VALUES = 2e9
+MOST_NETWORK_ROWS = 200_000  # more than the fit has time to meet
+MOST_PERSISTENCE = 0.95  # of a miss from one row to the next; more is a misfit, which rows cannot average out
 
 
 def neighbourhoods(dim: int, rows: int) -> list[int]:
@@ -31,6 +35,14 @@ def _stops(values: Array) -> list[float]:
         pile, beside = len(values) - len(others), np.count_nonzero(others == others.max(initial=-np.inf))
         stops.append(sign * (top if pile >= max(5 * int(beside), 10, len(values) // 2000) else np.inf))
     return stops
+
+
+class Refinements(NamedTuple):
+    """What goes beyond one quadratic and local slopes. Each tuple lists measured columns."""
+
+    replayed: tuple[int, ...] = ()  # from the log, since the action cannot affect them
+    learned: tuple[int, ...] = ()  # their trend has a network too
+    learns_cost: bool = False
 
 
 class CorrectionFit:
@@ -51,6 +63,9 @@ class CorrectionFit:
         # A terminal's next state is often a placeholder, which must not pass as a change of state.
         living = np.flatnonzero(~batch.terminals) if batch.terminals.mean() < 0.9 else np.arange(len(batch))
         self._trial = some(living, min(TRIAL_ROWS, 200_000 // dim**2 + 20))
+        self.refinements, self._living, self.doubt = Refinements(), living, np.empty((0, dim))
+        self.networks: Networks | None = None
+        self.cost: LearnedCost | None = None
         if is_linear:
             rows = some(living, MOST_TREND_ROWS)
             self.trend = fit_trend(self._standardised(rows), self.residuals[rows])
@@ -60,15 +75,59 @@ class CorrectionFit:
                 chunk = slice(start, start + 50_000)
                 self.residuals[chunk] -= terms_of(self._standardised(chunk), len(self.trend)) @ self.trend
             self.residuals[batch.terminals, :measured] = np.median(self.residuals[rows, :measured], axis=0)
+            self.doubt = self._doubt(rows)
             self._choose(index, [neighbours] if neighbours else neighbourhoods(dim, len(batch)))
         self._cache: tuple[Array, Array] | None = None
 
     def resized(self, index: Index, neighbours: int) -> "CorrectionFit":
         """The same trend, with slopes from another number of neighbours."""
         other = copy.copy(self)
-        other.neighbours = neighbours
+        other.neighbours, other._cache = neighbours, None
         other._choose(index, [neighbours])
         return other
+
+    def refined(self, index: Index, wanted: Refinements) -> "CorrectionFit":
+        """This fit with these refinements. Networks that it has already are kept, or dropped, and never refitted."""
+        other, measured = copy.copy(self), self.batch.measured_dim
+        other.refinements, other._cache = wanted, None
+        other.cost = (self.cost or LearnedCost(self.batch)) if wanted.learns_cost else None
+        if wanted.learned != self.refinements.learned:
+            other.residuals = self.residuals.copy()
+            if self.networks:
+                other.residuals[self._living, :measured] += self._learned(self.networks)
+            other.networks = self._networks_for(wanted.learned) if wanted.learned else None
+            if other.networks:
+                other.residuals[self._living, :measured] -= self._learned(other.networks)
+            other.residuals[self.batch.terminals, :measured] = np.median(other.residuals[self._living, :measured], axis=0)
+            other._choose(index, [self.neighbours])
+        other.ridges = other.ridges.copy()
+        other.ridges[[*wanted.replayed, *[measured] * wanted.learns_cost]] = np.inf  # their slopes would go unused
+        other.doubt = other._doubt(some(self._living, MOST_TREND_ROWS))
+        return other
+
+    def _networks_for(self, columns: tuple[int, ...]) -> Networks:
+        is_wanted = np.isin(np.arange(self.batch.measured_dim), columns).astype(np.float32)
+        networks = self.networks
+        if networks is None:
+            rows = some(self._living, MOST_NETWORK_ROWS)
+            misses = self.residuals[rows, : len(is_wanted)] * is_wanted
+            networks = fit_networks(self._standardised(rows), misses, 1, np.random.default_rng(0))
+        return networks._replace(last=networks.last * is_wanted)
+
+    def _learned(self, networks: Networks) -> Array:
+        return networks.on_many(self._standardised(self._living))[0]
+
+    def _doubt(self, rows: Array) -> Array:
+        """From the covariance of least squares: large along directions in which the log hardly moves."""
+        points, measured = self._standardised(rows), self.batch.measured_dim
+        misses = self.residuals[rows, :measured] * self.frame[1, :measured]
+        misses[:, self.refinements.replayed] = 0
+        # Misses that follow one another are fewer than their rows.
+        misses -= misses.mean(axis=0)
+        persistence = np.clip((misses[1:] * misses[:-1]).sum(axis=0) / ((misses**2).sum(axis=0) + 1e-300), 0, MOST_PERSISTENCE)
+        variance = (misses.var(axis=0) * (1 + persistence) / (1 - persistence)).sum()
+        root = np.linalg.cholesky(points.T @ points + np.eye(points.shape[1]))
+        return np.sqrt(variance) * np.linalg.inv(root) * self.frame[1]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": None}
@@ -112,4 +171,8 @@ class CorrectionFit:
         carried = batch.schema.carried if batch.schema else np.empty(0, np.int64)
         limits = np.array([low - leeway, high + leeway, *self.stops])
         fixed = batch.states, batch.actions, self.residuals, self.frame, self.trend, self.invariants, self.ridges
-        return Correction._make([*map(frozen, (*fixed, limits, carried)), *self._cache])
+        layers = [np.empty((0, UNITS))] * 3
+        if own := self.networks:
+            layers = [np.vstack([own.first[0], own.first_bias[0]]), np.vstack([own.second[0], own.second_bias[0]]), own.last[0].T]
+        refined = *(layer.astype(float) for layer in layers), np.isin(np.arange(measured), self.refinements.replayed), self.doubt
+        return Correction._make([*map(frozen, (*fixed, limits, carried)), *self._cache, *map(frozen, refined)])

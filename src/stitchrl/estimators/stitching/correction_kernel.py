@@ -1,7 +1,7 @@
 """Moves a row's outputs from the row's own point to the query, keeping its disturbance. Compiled.
 
 With z the standardised (x, u), row l gives  output(z) = output_l + g(z) - g(z_l) + S_l (z - z_l).
-g is the batch's trend, and S_l a ridge slope of what the trend leaves on row l's neighbours.
+g is the batch's trend, a polynomial and perhaps a network, and S_l a ridge slope of what the trend leaves on row l's neighbours.
 The outputs are the change of state, the cost, and any other columns that a cost formula needs.
 """
 
@@ -14,6 +14,8 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.jit import compiled, inlined
 from stitchrl.estimators.index import nearest as nearest_module
 from stitchrl.estimators.index.nearest import Nearby, fresh_nearby, gather
+from stitchrl.core.lanes import WIDTH, larger, load, splat, store
+from stitchrl.estimators.stitching.network import UNITS
 from stitchrl.estimators.index.tree import Tree
 
 
@@ -29,6 +31,11 @@ class Correction(NamedTuple):
     carried: Array  # as in `Schema`
     slopes: Array  # (n, dim + 1, outputs): S_l, then the residual less S_l z_l. Fitted on a row's first use
     fitted: Array  # (n,)
+    first_layer: Array  # (dim + 1 or 0, UNITS): the network's weights, then its bias
+    second_layer: Array  # (UNITS + 1, UNITS)
+    last_layer: Array  # (measured, UNITS)
+    is_replayed: Array  # for each measured column
+    doubt: Array  # (dim or 0, dim): |doubt·(z - z_l)| is how far plausible trends put the next state apart
 
 
 class Scratch(NamedTuple):
@@ -41,12 +48,13 @@ class Scratch(NamedTuple):
     gram: Array
     factor: Array
     solution: Array
+    hidden: Array  # (2, UNITS)
 
 
 def fresh_scratch(tree: Tree, count: int, dim: int, outputs: int) -> Scratch:
     local, square = np.empty((count + 1, dim)), np.empty((2, dim, dim))
     return Scratch(
-        fresh_nearby(tree, count), np.empty(dim), np.empty(outputs), local, square[0], square[1], np.empty(dim)
+        fresh_nearby(tree, count), np.empty(dim), np.empty(outputs), local, square[0], square[1], np.empty(dim), np.empty((2, UNITS))
     )
 
 
@@ -128,6 +136,41 @@ def _restore(correction: Correction, equation: int, state: Array, z: Array, grad
 
 
 @inlined
+def _layer(weights: Array, inputs: Array, hidden: Array, level: int) -> None:
+    vectors, count = UNITS // WIDTH, len(weights) - 1
+    for vector in range(vectors):
+        total = load(weights, count * vectors + vector)
+        for j in range(count):
+            total = total + splat(inputs[j]) * load(weights, j * vectors + vector)
+        store(hidden, level * vectors + vector, larger(total, splat(0.0)))
+
+
+@inlined
+def _add_network(correction: Correction, scratch: Scratch) -> None:
+    hidden = scratch.hidden
+    _layer(correction.first_layer, scratch.point, hidden, 0)
+    _layer(correction.second_layer, hidden[0], hidden, 1)
+    for output in range(len(correction.last_layer)):
+        total = 0.0
+        for unit in range(UNITS):
+            total += correction.last_layer[output, unit] * hidden[1, unit]
+        scratch.outputs[output] += total
+
+
+@inlined
+def doubt_of(correction: Correction, scratch: Scratch, row: int, query: Array) -> float:
+    """How far plausible trends put the next state apart, in standard deviations of the state."""
+    offset, squares = scratch.solution, 0.0
+    for j in range(len(correction.doubt)):
+        offset[j] = query[j] - _coordinate(correction, row, j)
+        total = 0.0
+        for other in range(j + 1):
+            total += correction.doubt[j, other] * offset[other]
+        squares += total * total
+    return np.sqrt(squares)
+
+
+@inlined
 def correct(
     tree: Tree, scale: Array, euclidean: bool, correction: Correction, scratch: Scratch, row: int, query: Array
 ) -> bool:
@@ -156,10 +199,12 @@ def correct(
                     term += 1
             value += slope * z[j]
         outputs[output] = value + query[output] if output < measured else value
+    if len(correction.first_layer):
+        _add_network(correction, scratch)
     for equation in range(len(correction.invariants)):
         _restore(correction, equation, outputs, z, scratch.solution, measured)
     for output in range(len(outputs)):
         value = min(max(outputs[output], correction.limits[2, output]), correction.limits[3, output])
         outputs[output] = min(max(value, correction.limits[0, output]), correction.limits[1, output])
-        clipped |= output < measured and outputs[output] != value
+        clipped |= output < measured and outputs[output] != value and not correction.is_replayed[output]
     return clipped

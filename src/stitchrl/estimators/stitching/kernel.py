@@ -10,8 +10,8 @@ from stitchrl.core.jit import compiled
 from stitchrl.estimators.index import nearest as nearest_module
 from stitchrl.estimators.index.nearest import Usage, nearest, release, take
 from stitchrl.estimators.index.tree import Tree
-from stitchrl.estimators.stitching import correction_kernel
-from stitchrl.estimators.stitching.correction_kernel import Correction, Scratch, correct
+from stitchrl.estimators.stitching import correction_kernel, network
+from stitchrl.estimators.stitching.correction_kernel import Correction, Scratch, correct, doubt_of
 from stitchrl.policies import runtime
 from stitchrl.policies.runtime import Program, act_once
 
@@ -37,15 +37,18 @@ class Paths(NamedTuple):
     distances: Array
     outputs: Array  # the cost, then the extras of a cost formula
     points: Array  # the query (x, u)
+    following: Array  # the measured next state, or no columns if nothing needs it. Replayed ones are filled in first
+    doubts: Array  # (k, p): the discounted sum of how far plausible trends put each next state apart
+    gloom: Array  # (k, p): by how much the gloomiest plausible cost exceeds `returns`
 
 
-def empty_paths(policies: int, trajectories: int, horizon: int, dim: int, outputs: int) -> Paths:
+def empty_paths(policies: int, trajectories: int, horizon: int, dim: int, outputs: int, following: int = 0) -> Paths:
     shape = (policies, trajectories, horizon)
     steps = np.empty(shape, np.int64), np.empty(shape), np.empty((*shape, outputs)), np.empty((*shape, dim))
-    return Paths(np.empty(shape[:2]), np.empty(shape[:2]), *steps)
+    return Paths(np.empty(shape[:2]), np.empty(shape[:2]), *steps, np.empty((*shape, following)), *np.zeros((2, *shape[:2])))
 
 
-@compiled(lanes, nearest_module, runtime, correction_kernel)
+@compiled(lanes, nearest_module, runtime, correction_kernel, network)
 def stitch(
     tree: Tree,
     usage: Usage,
@@ -68,7 +71,7 @@ def stitch(
     for k in range(len(thetas)):
         taken, failed = 0, False
         for i in range(count):
-            total, strayed, weight, t = 0.0, 0.0, 1.0, 0
+            total, strayed, doubts, weight, t = 0.0, 0.0, 0.0, 1.0, 0
             for j in range(state_dim):
                 paths.points[k, i, 0, j] = starts[k % len(starts), i, j]
             while t < horizon and not failed:
@@ -95,7 +98,12 @@ def stitch(
                             paths.points[k, i, t + 1, j] = model.next_states[row, j]
                 if correction is not None and scratch is not None:
                     strayed += weight * correct(tree, model.scale, model.euclidean, correction, scratch, row, point)
+                    doubts += weight * doubt_of(correction, scratch, row, point)
                     measured = state_dim - len(correction.carried)
+                    for j in range(paths.following.shape[3]):
+                        if correction.is_replayed[j]:
+                            scratch.outputs[j] = paths.following[k, i, t, j]
+                        paths.following[k, i, t, j] = scratch.outputs[j]
                     for j in range(paths.outputs.shape[3]):
                         paths.outputs[k, i, t, j] = scratch.outputs[measured + j]
                     if t + 1 < horizon:
@@ -114,6 +122,7 @@ def stitch(
                 for j in range(paths.points.shape[3]):
                     paths.points[k, i, rest, j] = np.nan
             paths.returns[k, i], paths.strayed[k, i] = np.nan if failed else total, strayed
+            paths.doubts[k, i] = doubts
             if i + 1 == count or (i + 1) % group == 0:
                 for step in range(taken):
                     release(tree, usage, slots[step])

@@ -11,6 +11,7 @@ from stitchrl.core.arrays import Array, frozen
 from stitchrl.estimators.index.index import Index
 from stitchrl.estimators.stitching.correction_fit import CorrectionFit
 from stitchrl.estimators.stitching.correction_kernel import fresh_scratch
+from stitchrl.estimators.stitching.exogenous import Windows
 from stitchrl.estimators.stitching.kernel import Model, Paths, empty_paths, stitch
 from stitchrl.policies.runtime import Callback, Program
 
@@ -47,18 +48,22 @@ class Stitcher:
         self._neighbours = fit.neighbours if fit else 0
         self._formula = batch.formula if fit else None
         self._outputs = 1 + (self._formula.extras.shape[1] if self._formula else 0)
+        self._cost = fit.cost if fit else None
+        replayed = list(fit.refinements.replayed) if fit else []
+        self._windows = Windows(batch, replayed, horizon) if replayed else None
+        self._following = batch.measured_dim if self._cost or replayed else 0
         self.threads = 1  # for the policies of one call; results do not depend on it
         self._discounts = gamma ** np.arange(horizon)
 
     def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None) -> Paths:
         """Trajectories from `starts` (k or 1, p, dim x). No row is used twice within a `group` of them."""
-        paths = empty_paths(len(thetas), starts.shape[1], self.horizon, len(self.index.scale), self._outputs)
+        paths = self._paths(len(thetas), starts)
         return self._run(self._model, program, np.array(thetas, order="C"), starts, group or starts.shape[1], paths)
 
     def follow_controllers(self, fresh: Callable[[], Callable[[Array], Any]], starts: Array, group: int) -> Paths:
         """The same for a Python function with a memory. `fresh` makes a new one for each of the starts (p, dim x)."""
         batch = self.index.batch
-        paths = empty_paths(1, len(starts), self.horizon, len(self.index.scale), self._outputs)
+        paths = self._paths(1, starts[None])
         paths.strayed[:] = -1  # the loop overwrites this as each trajectory ends
         number, controller = 0, fresh()
 
@@ -73,13 +78,23 @@ class Stitcher:
         callback.reraise()
         return paths
 
-    def replay(self, starts: Array, actions: Array, repeats: int) -> Paths:
-        """`repeats` trajectories from each of m starts, under the actions (m, T, dim u), past any terminal."""
-        paths = empty_paths(len(starts), repeats, self.horizon, len(self.index.scale), self._outputs)
+    def replay(self, starts: Array, actions: Array, observed: Array, repeats: int) -> Paths:
+        """`repeats` trajectories from each of m starts, under the actions (m, T, dim u), past any terminal.
+
+        The columns that the action cannot affect follow what was `observed` (m, T, measured) after each step.
+        """
+        paths = empty_paths(len(starts), repeats, self.horizon, len(self.index.scale), self._outputs, self._following)
+        paths.following[:] = observed[:, None, :, : self._following]
         paths.points[..., starts.shape[1] :] = actions[:, None]
         model = self._model._replace(terminals=frozen(np.zeros(len(self.index.batch), bool)))
         repeated = np.repeat(starts[:, None], repeats, axis=1)
         return self._run(model, _NO_POLICY, np.empty((len(starts), 0)), repeated, repeats, paths)
+
+    def _paths(self, policies: int, starts: Array) -> Paths:
+        paths = empty_paths(policies, starts.shape[1], self.horizon, len(self.index.scale), self._outputs, self._following)
+        if self._windows:
+            paths.following[..., self._windows.columns] = self._windows.following(starts)
+        return paths
 
     def _run(self, model: Model, program: Program, thetas: Array, starts: Array, group: int, paths: Paths) -> Paths:
         starts = np.array(starts, order="C")
@@ -108,8 +123,18 @@ class Stitcher:
             run_part(first)
             for future in waiting:
                 future.result()
-        if self._formula:
-            exact, costs = self._formula(paths.points, paths.outputs[..., 1:]), paths.outputs[..., 0]
-            np.copyto(costs, exact, where=np.isfinite(exact) & (paths.rows >= 0))
-            np.copyto(paths.returns, (costs * self._discounts).sum(axis=-1), where=~np.isnan(paths.returns))
+        if self._formula or self._cost:
+            self._recost(paths)
         return paths
+
+    def _recost(self, paths: Paths) -> None:
+        """Costs that do not steer a trajectory are quicker to reckon afterwards, all at once."""
+        costs, is_step = paths.outputs[..., 0], paths.rows >= 0
+        if self._cost:
+            gloom = np.zeros(costs.shape)
+            costs[is_step], gloom[is_step] = self._cost(paths.points[is_step], paths.following[is_step], paths.rows[is_step])
+            paths.gloom[:] = gloom @ self._discounts
+        elif self._formula:
+            exact = self._formula(paths.points, paths.outputs[..., 1:])
+            np.copyto(costs, exact, where=np.isfinite(exact) & is_step)
+        np.copyto(paths.returns, (costs * self._discounts).sum(axis=-1), where=~np.isnan(paths.returns))

@@ -1,6 +1,7 @@
 """Independent searches from clones of the logged behaviour, and the policies that they put forward."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from joblib import Parallel, delayed
 from numpy.random import Generator
 
 from stitchrl.policies import Policy
-from stitchrl.search import Adaptive, Algorithm, SearchResult
+from stitchrl.search import Adaptive, Algorithm, Search, SearchResult
 from stitchrl.tasks.from_log.scoring import SearchSet
 from stitchrl.tasks.searching import Optimiser, Runner
 
 MOST_ITERATIONS = 1_400  # where a point is so cheap that Python's share of the time would grow
+# For each stage of the race: the share of its iterations that a restart reaches, and the share of restarts that run.
+STAGES, STAGES_WITHOUT_A_RACE = ((0.2, 1.0), (0.4, 0.5), (1.0, 0.25)), ((1.0, 1.0),)
+RECENT_ITERATES = 30  # whose mean stands for a restart in the race, since one iterate is noisy
 FEWEST_ROUNDS = 4  # whatever the budget, since the step size is learned from round to round
 USUAL_DELTA = 0.1  # a tenth of a standard deviation, since policies are normalised
 REACHES = (1.0, 3.0, 2.0, 3.0)  # each restart's δ, as a multiple of that: wide probes leave a poor clone's basin
@@ -37,6 +41,18 @@ class Restart(NamedTuple):
         return [self.start.with_theta(part.mean(axis=0)) for part in np.split(thetas, cuts[1:-1])]
 
 
+class _Entrant(NamedTuple):
+    name: str
+    start: Policy
+    search: Search
+    settings: dict[str, float]
+
+    def standing_at(self, share: float) -> Policy:
+        """Its mean iterate shortly before this share of its iterations. A resumed search may be further by now."""
+        iterates = self.search.iterates[: round(share * self.search.algorithm.iterations)]
+        return self.start.with_theta(iterates[-RECENT_ITERATES:].mean(axis=0)) if len(iterates) else self.start
+
+
 def search_policies(
     search_set: SearchSet,
     start_of: Callable[[int], Policy],
@@ -45,28 +61,36 @@ def search_policies(
     rngs: list[Generator],
     runner: Runner,
 ) -> list[Restart]:
-    """One restart for each random stream, of at most `steps` stitching steps. Stitching releases the GIL."""
-    ended: list[int] = []
+    """One restart for each random stream, of at most `steps` stitching steps. They race, and laggards drop out."""
 
-    def share_threads() -> None:
-        """Threads with no restart of their own score the others' probes."""
-        search_set.stitcher.threads = max(1, runner.threads // max(1, len(rngs) - len(ended)))
-
-    def restart(number: int, rng: Generator) -> Restart:
-        start = start_of(number)
-        points = steps / (search_set.count * search_set.estimator.horizon)
-        algorithm, settings = _tuned(optimiser, start, number, points)
+    def enter(number: int) -> _Entrant:
+        start, rng = start_of(number), rngs[number]
+        algorithm, settings = _tuned(optimiser, start, number, steps / (search_set.count * search_set.estimator.horizon))
         objective = search_set.objective(start, int(rng.integers(2**32)), isinstance(algorithm, Adaptive))
         search = optimiser._replace(algorithm=algorithm).search(objective, start.theta, rng)
-        found = runner.run(f"restart{number}", search, 1 / len(rngs))
-        ended.append(number)
-        share_threads()
-        return Restart(start, found, settings)
+        runner.resume(f"restart{number}", search)
+        return _Entrant(f"restart{number}", start, search, settings)
 
-    share_threads()
-    parallel = Parallel(min(runner.threads, len(rngs)), backend="threading")
-    # The simplest family ends soonest, so it goes last and fills a gap.
-    return parallel(delayed(restart)(number, rng) for number, rng in reversed(list(enumerate(rngs))))[::-1]
+    # Threads suffice, since stitching releases the GIL.
+    with Parallel(min(runner.threads, len(rngs)), backend="threading") as parallel:
+        racing = parallel(delayed(enter)(number) for number in range(len(rngs)))
+        # Under a risk limit the cheapest may be the one that breaks it, and a set number of iterations is an order.
+        is_race = isinstance(optimiser.algorithm, Adaptive) and optimiser.algorithm.is_open_ended and not optimiser.limit
+        stages = [(share, math.ceil(len(rngs) * left)) for share, left in (STAGES if is_race else STAGES_WITHOUT_A_RACE)]
+        lengths = np.diff([0, *(share for share, _ in stages)])
+        total = sum(length * count for length, (_, count) in zip(lengths, stages, strict=True))
+        reached, entrants = 0.0, racing
+        for length, (share, count) in zip(lengths, stages, strict=True):
+            if count < len(racing):
+                racing = sorted(racing, key=lambda one, at=reached: search_set.ranking_cost(one.standing_at(at)))
+                racing = racing[:count]
+            search_set.stitcher.threads = max(1, runner.threads // len(racing))  # spare threads score probes
+            parallel(
+                delayed(runner.advance)(one.name, one.search, round(share * one.search.algorithm.iterations), length / total)
+                for one in racing
+            )
+            reached = share
+    return [Restart(one.start, one.search.result(), one.settings) for one in entrants]
 
 
 def _tuned(optimiser: Optimiser, start: Policy, number: int, points: float) -> tuple[Algorithm, dict[str, float]]:

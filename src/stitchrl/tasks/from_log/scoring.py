@@ -19,18 +19,20 @@ from stitchrl.search import RiskLimit
 from stitchrl.tasks.from_log.framing import USED_SHARE, Parts
 
 MARGIN = 0.1  # of the logged range, by which a stitched state may leave it before it is charged
+DOUBT_CHARGE = 0.5  # ranges of the cost, for a state that plausible trends put one standard deviation apart
 GROUP = 8  # trajectories that share no row, where varied starts already tell them apart
 LARGEST_GROUP = 1_000  # where only their rows can: one start, or a risk to measure
 SPARING_SHARE = 12  # a group uses one row in this many if it can, since far rows have other disturbances
 PROBE_STEPS = 200  # of one point's trajectories: the search averages over its iterations, so a few serve
 LIMIT_STEPS = 1_500  # the same under a risk limit, since a risk is noisier than a mean
 JUDGED_STEPS = 40_000  # for one policy on held-out rows, which takes a few hundredths of a second
+RANKING_STEPS = 20_000  # for one restart in the race: as much as four iterations
 OVERLAP = 2  # trajectories count as independent if each shares at most half its rows with the next
 
 
 class Trial(NamedTuple):
     returns: Array
-    guarded: Array  # the same, plus a penalty for each step that left the logged range
+    guarded: Array  # the same, plus charges for leaving the logged range and for what the fits disagree on
     far: float  # the share of its steps that the log does not cover
     points: Array
 
@@ -49,6 +51,10 @@ class _Rows:
         usual_range = np.ptp(np.quantile(usual, [0.01, 0.99]))
         self.penalty = float(usual_range or np.abs(usual).max() or np.abs(batch.costs).max())
 
+    def guarded(self, paths: Paths) -> Array:
+        """The costs as the gloomiest plausible fit sees them, so that a gain which only one fit believes is none."""
+        return paths.returns + paths.gloom + self.penalty * (paths.strayed + DOUBT_CHARGE * paths.doubts)
+
     def room(self, wanted: int) -> int:
         """Two groups from the same starts would be the same trajectories."""
         return min(wanted, self.group * len(self.starts))
@@ -65,6 +71,12 @@ class SearchSet(_Rows):
         super().__init__(estimator, starts, group, needed, is_rough=estimator.stitching == "linear")
         self.count = max(2, self.room(wanted))
 
+    def ranking_cost(self, policy: Policy) -> float:
+        """From the same starts for every policy."""
+        starts = some(self.starts, max(2, RANKING_STEPS // self.estimator.horizon))
+        repeats = min(self.group, max(1, RANKING_STEPS // self.estimator.horizon // len(starts)))
+        return float(np.nan_to_num(self.guarded(self.follow(policy, np.repeat(starts, repeats, axis=0), self.group)).mean(), nan=np.inf))
+
     def objective(self, policy: Policy, seed: int, is_paired: bool) -> Objective:
         """Each iteration draws new starts. Both probes of a pair share theirs; otherwise all points do."""
         program = program_of(policy)
@@ -74,7 +86,7 @@ class SearchSet(_Rows):
             rng = np.random.default_rng([seed, iteration])
             chosen = rng.integers(len(self.starts), size=(owner[-1] + 1, self.count))
             paths = self.stitcher.follow(program, thetas, self.starts[chosen[owner]], self.group)
-            return paths.returns + self.penalty * paths.strayed
+            return self.guarded(paths)
 
         return score
 
@@ -100,7 +112,7 @@ class HeldOutSet(_Rows):
 
     def _trial(self, paths: Paths) -> Trial:
         returns, points = require_finite(paths.returns[0]), paths.points[0]
-        return Trial(returns, returns + self.penalty * paths.strayed[0], self.coverage.far_share(points), points)
+        return Trial(returns, self.guarded(paths)[0], self.coverage.far_share(points), points)
 
     def behaviour(self, log: Batch) -> Array:
         """The cost of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""

@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from stitchrl.core.arrays import Array
 from stitchrl.estimators import Backtest, backtest
-from stitchrl.estimators.mfmc import CHOICE_STEPS
+from stitchrl.estimators.diagnostics.backtesting import CHOICE_STEPS
 from stitchrl.policies import Policy
 from stitchrl.tasks.from_log.checks import check_log, check_size, variation_of
 from stitchrl.tasks.from_log.choosing import Candidate

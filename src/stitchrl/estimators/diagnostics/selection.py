@@ -1,0 +1,67 @@
+"""Picks the stitching by backtest, and then the trend for each column."""
+
+from dataclasses import replace
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from stitchrl.data import Batch
+from stitchrl.estimators.diagnostics.backtesting import CHOICE_STEPS, Replayer, backtest
+from stitchrl.estimators.stitching.correction_fit import Refinements, neighbourhoods
+from stitchrl.estimators.stitching.exogenous import exogenous_columns
+
+LINEAR_PREFERENCE = 0.95  # linear stitching is the safest away from the logged actions, so it wins a near tie
+FEWEST_NETWORK_ROWS = 1_000  # a network has more weights than that
+CLOSE_ENOUGH = 0.03  # of "nothing changes": a column that is predicted this well beyond its noise needs no network
+NETWORK_WORTH = 0.9  # of a column's error, which a network must get below to be worth its time and its quirks
+ONE_STEP = 1  # a cost steers nothing, so it is judged where the state is still right
+
+
+class Stitching(Replayer, Protocol):
+    mode: str
+    given_neighbours: int | None
+
+    def using(self, stitching: str, neighbours: int | None) -> Self: ...
+
+    def refined(self, refinements: Refinements) -> Self: ...
+
+
+Chosen = TypeVar("Chosen", bound=Stitching)
+
+
+def best_in_backtest(estimator: Chosen, log: Batch) -> Chosen:
+    batch, given = estimator.batch, estimator.given_neighbours
+    plain = Refinements(replayed=tuple(np.flatnonzero(exogenous_columns(batch)).tolist()))
+    *smaller, largest = [given] if given else neighbourhoods(batch.state_dim + batch.action_dim, len(batch))
+    linear = estimator.using("linear", largest)
+    options = [option.refined(plain) for option in (linear, *(linear.using("linear", size) for size in smaller[::-1]))]
+    best = min(options, key=lambda option: round(backtest(option, log, CHOICE_STEPS).error, 9))
+    if len(batch) >= FEWEST_NETWORK_ROWS:
+        best, learned = _with_state_networks(best, plain, log)
+        best = _with_cost_network(best, learned, log)
+    options = [best, estimator.using("delta", None).refined(plain), estimator.using("replay", None)]
+    tests = [replace(backtest(option, log, CHOICE_STEPS), replayed=plain.replayed) for option in options]
+    errors = [test.error * (LINEAR_PREFERENCE if test is tests[0] else 1) for test in tests]
+    return options[int(np.argmin(np.round(errors, 9)))]
+
+
+def _with_state_networks(estimator: Chosen, plain: Refinements, log: Batch) -> tuple[Chosen, Refinements]:
+    before = backtest(estimator, log, CHOICE_STEPS)
+    columns = [j for j, error in enumerate(before.unexplained_errors[:-1]) if error > CLOSE_ENOUGH and j not in plain.replayed]
+    if not columns:
+        return estimator, plain
+    richer = estimator.refined(plain._replace(learned=tuple(columns)))
+    # One step shows which columns gain by themselves, and many steps whether the gain lasts.
+    then, now = (backtest(option, log, ONE_STEP).errors for option in (estimator, richer))
+    chosen = plain._replace(learned=tuple(j for j in columns if now[j] < NETWORK_WORTH * then[j]))
+    if chosen.learned and backtest(richer := richer.refined(chosen), log, CHOICE_STEPS).error < before.error:
+        return richer, chosen
+    return estimator, plain
+
+
+def _with_cost_network(estimator: Chosen, chosen: Refinements, log: Batch) -> Chosen:
+    before = backtest(estimator, log, ONE_STEP)
+    if estimator.batch.formula or before.rmse[-1] <= CLOSE_ENOUGH * log.costs.std():
+        return estimator
+    richer = estimator.refined(chosen._replace(learns_cost=True))
+    return richer if backtest(richer, log, ONE_STEP).rmse[-1] < NETWORK_WORTH * before.rmse[-1] else estimator
