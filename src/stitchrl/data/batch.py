@@ -1,6 +1,7 @@
 """A fixed set of one-step transitions."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, finite, frozen, same_rows
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.core.text import aligned
+from stitchrl.data.constants import is_constant
+from stitchrl.data.levels import Levels, discrete_flags, levels_of
 from stitchrl.data.loops import Clock, Loops
 from stitchrl.data.schema import CostFormula, Schema
 
@@ -37,6 +40,7 @@ class Batch:
 
     A one-dimensional array is one column. Where `terminals` is true the cost ends after that row.
     `starts` holds states where episodes begin, if they are known. `read_batch` fills in the rest.
+    `discrete` says whether the actions, or each of them, can take only their logged values; None finds out.
     The arrays are viewed, not copied: do not change them afterwards.
     """
 
@@ -54,6 +58,7 @@ class Batch:
         account: Account | None = None,
         loops: Loops | None = None,
         clock: Clock | None = None,
+        discrete: bool | Sequence[bool | None] | None = None,
     ) -> None:
         self.states = _columns("states", states)
         rows = len(self.states)
@@ -65,6 +70,9 @@ class Batch:
         self.schema, self.formula, self.account = schema, formula, account
         self.clock = clock
         self.loops = loops  # where the log has set points
+        self._discrete = discrete_flags(False if loops and discrete is None else discrete, self.action_dim)
+        if any(self._discrete):
+            _ = self.levels  # refuses too many values now, not at first use
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -85,14 +93,32 @@ class Batch:
         actions = (self.loops or self).actions
         return actions.min(axis=0).tolist(), actions.max(axis=0).tolist()
 
+    @cached_property
+    def levels(self) -> Levels:
+        """For each action, its sorted logged values if it is discrete, and otherwise None."""
+        names = (self.schema or Schema.numbered(self.state_dim, self.action_dim)).action
+        return [levels_of(*action) for action in zip(self.actions.T, self._discrete, names, strict=True)]
+
+    @cached_property
+    def constant_states(self) -> Array:
+        """For each coordinate of the state, whether it never varies, or is a lag of a column that never does."""
+        constant = np.array([is_constant(column) for column in self.states.T])
+        if self.schema and self.schema.lags:
+            width = self.measured_dim
+            step = np.r_[constant[:width], [is_constant(column) for column in self.actions.T]]
+            constant[width:] |= np.tile(step, self.schema.lags)
+        return frozen(constant)
+
     def subset(self, rows: Array) -> "Batch":
-        """These rows, without the starts."""
+        """These rows, with the whole batch's levels and without the starts."""
         parts = (self.states, self.actions, self.costs, self.next_states, self.terminals)
         formula = self.formula and self.formula._replace(extras=self.formula.extras[rows])
         states, actions, costs, next_states, terminals = (part[rows] for part in parts)
-        return Batch(
+        subset = Batch(
             states, actions, costs, next_states, terminals, schema=self.schema, formula=formula, clock=self.clock
         )
+        subset.levels = self.levels
+        return subset
 
     def points(self, rows: Array | slice = slice(None)) -> Array:
         """(x, u) of these rows."""

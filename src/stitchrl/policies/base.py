@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -9,12 +10,16 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, finite, frozen, spread, vector
-from stitchrl.core.errors import ArgumentError, InputError, flag
+from stitchrl.core.errors import ArgumentError, InputError, flag, whole
 from stitchrl.data import Batch
+from stitchrl.data.levels import Levels
 from stitchrl.data.loops import Clock
 from stitchrl.data.names import listed
 from stitchrl.data.schema import Schema
 from stitchrl.policies.measurements import Controller, is_named, states_of
+from stitchrl.policies.snapping import checked_levels, snapped, within
+
+REFITS = 12  # of a discrete action; the rows that count have usually settled by then
 
 
 class Scaling(NamedTuple):
@@ -27,7 +32,10 @@ class Scaling(NamedTuple):
 
 
 class Policy(ABC):
-    """u = clip(unscale(family(θ, scale(x)))).
+    """u = snap(clip(unscale(family(θ, scale(x))))).
+
+    `levels` has, for each action, the values that it snaps to, or None if it is continuous.
+    `ignored` lists the coordinates of the state that scale to 0, whatever their value.
 
     A family is a subclass with a `family` name, a `kernel`, and `initial`, which gives its constructor's
     arguments for a batch. It then runs inside the compiled stitching loop, and is saved and loaded.
@@ -35,6 +43,8 @@ class Policy(ABC):
 
     family: ClassVar[str]
     clock: Clock | None = None  # of the log that it came from
+    levels: Levels | None = None
+    ignored: tuple[int, ...] = ()
     centred: ClassVar[bool] = True  # false where an offset would change the family
 
     def __init__(
@@ -48,6 +58,8 @@ class Policy(ABC):
         bounds: Any = None,
         scaling: Scaling | None = None,
         schema: Schema | None = None,
+        levels: Any = None,
+        ignored: Any = (),
     ) -> None:
         """`parameters` make up θ, in order; `constants` are not searched. Both go by argument name."""
         self.state_dim, self.action_dim, self.units = state_dim, action_dim, units
@@ -59,6 +71,18 @@ class Policy(ABC):
         self.schema = schema or Schema.numbered(state_dim, action_dim)
         if (len(self.schema.state_names), len(self.schema.action)) != (state_dim, action_dim):
             raise ArgumentError("columns", f"do not make {state_dim} state and {action_dim} action dimensions")
+        self.restrict(levels, ignored)
+
+    def restrict(self, levels: Any, ignored: Any) -> None:
+        """Set `levels` and `ignored`. It stands apart, as the constructor of a user's family may not pass them on."""
+        self.levels = checked_levels(levels, self.action_dim)
+        self.ignored = tuple(sorted({whole("ignored", j, 0, self.state_dim - 1) for j in ignored}))
+        _ = self.allowed_levels  # refuses bounds that leave none
+
+    @property
+    def allowed_levels(self) -> Levels:
+        """For each action, its levels within the bounds, or None if it is continuous."""
+        return [None] * self.action_dim if self.levels is None else within(self.levels, self.bounds)
 
     @staticmethod
     @abstractmethod
@@ -83,16 +107,21 @@ class Policy(ABC):
         normalize: bool = False,
         **options: Any,
     ) -> Self:
-        """A starting policy of the batch's dimensions. With `normalize`, θ has no units."""
+        """A starting policy of the batch's dimensions.
+
+        With `normalize`, θ has no units, discrete actions keep to their levels, and constant columns are ignored.
+        """
         dims = batch.state_dim, batch.action_dim
         scaling = _scaling((0, 1, 0, 1), *dims)
+        levels, ignored = None, []
         if flag("normalize", normalize):
             state_mean, action_mean = (cls.centred * a.mean(axis=0) for a in (batch.states, batch.actions))
             scaling = Scaling(state_mean, spread(batch.states), action_mean, spread(batch.actions))
+            levels, ignored = batch.levels, np.flatnonzero(batch.constant_states).tolist()
         states = batch.states[:: max(1, len(batch) // 4000)]
-        scaled = (states - scaling.state_offset) / scaling.state_scale
-        arguments = cls.initial(scaled, batch.action_dim, rng, **options)
+        arguments = cls.initial(_scaled(states, scaling, ignored), batch.action_dim, rng, **options)
         policy = cls(**arguments, bounds=bounds, scaling=scaling, schema=batch.schema)
+        policy.restrict(levels, ignored)
         return policy if theta0 is None else policy.with_theta(vector("theta0", theta0, policy.theta.size))
 
     @property
@@ -138,7 +167,7 @@ class Policy(ABC):
     def cloned(self, states: Array, actions: Array) -> Self:
         """The policy of this family, near this one, that best gives these actions at these states."""
         scaling = self.scaling
-        inputs = (states - scaling.state_offset) / scaling.state_scale
+        inputs = _scaled(states, scaling, self.ignored)
         return self.with_theta(self._fit(inputs, (actions - scaling.action_offset) / scaling.action_scale))
 
     def _fit(self, inputs: Array, targets: Array) -> Array:
@@ -147,12 +176,23 @@ class Policy(ABC):
 
         bare = copy.copy(self)
         bare.scaling, bare.bounds = _scaling((0, 1, 0, 1), self.state_dim, self.action_dim), None
+        bare.levels = None  # steps have no slope to follow
         return least_squares(lambda t: (bare.with_theta(t)(inputs) - targets).ravel(), self.theta, max_nfev=30).x
+
+    def _regress(self, features: Array, targets: Array) -> Array:
+        """Weights (features, dim u) for scaled actions, in a family that is linear in θ."""
+        weights = ridge(features, targets)
+        for i, values in enumerate(self.levels or ()):
+            if values is not None:
+                low, high = (values[[0, -1]] - self.scaling.action_offset[i]) / self.scaling.action_scale[i]
+                weights[:, i] = _saturating_ridge(features, targets[:, i], low, high)
+        return weights
 
     def controller(self) -> Controller:
         """A function from one step's raw measurements to an action, which keeps its own history."""
         resting = self.scaling.action_offset
-        return Controller(self, self.schema, resting if self.bounds is None else np.clip(resting, *self.bounds))
+        resting = resting if self.bounds is None else np.clip(resting, *self.bounds)
+        return Controller(self, self.schema, snapped(resting, self.allowed_levels))
 
     def equations(self) -> list[str] | None:
         """The policy in the log's column names and units, for a family that is short enough to read."""
@@ -166,6 +206,23 @@ def ridge(features: Array, targets: Array) -> Array:
     """Least squares, with enough of a ridge that nearly equal features do not get huge opposite weights."""
     gram = features.T @ features
     return np.linalg.solve(gram + np.diag(1e-4 * gram.diagonal() + 1e-12), features.T @ targets)
+
+
+def _saturating_ridge(features: Array, targets: Array, low: float, high: float) -> Array:
+    """The same, where overshooting `low` or `high` is no miss. A plain fit never turns on a relay that is seldom on."""
+    counts, fits = np.ones(len(targets), bool), []
+    for _ in range(REFITS):
+        weights = ridge(features[counts], targets[counts])
+        misses = features @ weights - targets
+        counts = ~(((targets <= low) & (misses < 0)) | ((targets >= high) & (misses > 0)))
+        fits.append((float((misses[counts] ** 2).sum()), weights))
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _scaled(states: Array, scaling: Scaling, ignored: Sequence[int]) -> Array:
+    scaled = (states - scaling.state_offset) / scaling.state_scale
+    scaled[:, list(ignored)] = 0.0
+    return scaled
 
 
 def matrix(name: str, value: ArrayLike, shape: str, rows: int | None = None, columns: int | None = None) -> Array:

@@ -70,6 +70,11 @@ class PIDPolicy(Policy):
         self.period = positive("period", np.asarray(period).item())
         super().__init__(parameters, loops, loops, constants={"period": np.array(self.period)}, schema=schema, **shared)
 
+    def restrict(self, levels: Any, ignored: Any) -> None:
+        super().restrict(levels, ignored)
+        if self.levels or self.ignored:
+            raise InputError("a PID acts smoothly on every measurement, so it takes no levels and ignores no column")
+
     @staticmethod
     def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:
         raise InputError("a PID has a memory, so it is replayed and not stitched")

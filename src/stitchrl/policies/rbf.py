@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import positive, whole
-from stitchrl.policies.base import Policy, matrix, ridge
+from stitchrl.policies.base import Policy, matrix
 
 
 class RBFPolicy(Policy):
@@ -48,7 +48,7 @@ class RBFPolicy(Policy):
         centers = self.constants["centers"]
         logits = (inputs @ centers.T - (centers**2).sum(axis=1) / 2) / self.constants["width"] ** 2
         weights = np.exp(logits - logits.max(axis=1, keepdims=True))
-        return ridge(weights / weights.sum(axis=1, keepdims=True), targets).ravel()
+        return self._regress(weights / weights.sum(axis=1, keepdims=True), targets).ravel()
 
     @staticmethod
     def kernel(theta: Any, constants: Any, sizes: Any, x: Any, u: Any, work: Any) -> None:

@@ -17,10 +17,13 @@ from numba.extending import intrinsic
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
 from stitchrl.core.jit import compiled, inlined
+from stitchrl.data.levels import Levels
+from stitchrl.policies.snapping import steps_of
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.void(_DOUBLES, _DOUBLES, types.CPointer(types.int64), _DOUBLES, _DOUBLES, _DOUBLES)
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 6)
+_FIRST_STEP = 4  # the row of `Program.action_frame` where the levels begin
 
 
 class Compilable(Protocol):
@@ -32,6 +35,10 @@ class Compilable(Protocol):
     constants: dict[str, Array]
     scaling: Any
     bounds: Any
+    ignored: tuple[int, ...]
+
+    @property
+    def allowed_levels(self) -> Levels: ...
 
     @property
     def kernel(self) -> Callable[..., None]: ...
@@ -43,8 +50,8 @@ class Program(NamedTuple):
     address: int
     sizes: Array
     constants: Array
-    state_frame: Array  # rows: offset, scale
-    action_frame: Array  # rows: offset, scale, low, high
+    state_frame: Array  # rows: offset, scale, which is infinite for an ignored coordinate
+    action_frame: Array  # rows: offset, scale, low, high, then an edge and a level for each of `steps_of`
     scaled_state: Array
     work: Array
 
@@ -59,12 +66,15 @@ def _compile_kernel(kernel: Callable[..., None]) -> Any:
 
 def program_of(policy: Compilable) -> Program:
     unbounded = np.full(policy.action_dim, np.inf)
+    state_frame = np.array(policy.scaling[:2])
+    state_frame[1, list(policy.ignored)] = np.inf
+    steps = steps_of(policy.allowed_levels).reshape(-1, policy.action_dim)
     return Program(
         _compile_kernel(policy.kernel).address,
         np.array([policy.state_dim, policy.action_dim, policy.units], np.int64),
         np.concatenate([np.empty(0), *(array.ravel() for array in policy.constants.values())]),
-        np.array(policy.scaling[:2]),
-        np.array([*policy.scaling[2:], *(policy.bounds or (-unbounded, unbounded))]),
+        state_frame,
+        np.array([*policy.scaling[2:], *(policy.bounds or (-unbounded, unbounded)), *steps]),
         np.empty(policy.state_dim),
         np.empty(policy.units),
     )
@@ -127,7 +137,8 @@ def _call(typing: Any, address: Any, theta: Any, constants: Any, sizes: Any, x: 
 @inlined
 def act_once(program: Program, theta: Array, state: Array, action: Array) -> None:
     for j in range(len(state)):
-        program.scaled_state[j] = (state[j] - program.state_frame[0, j]) / program.state_frame[1, j]
+        # Adding 0 turns -0 into 0, so that not even the sign of an ignored coordinate gets through.
+        program.scaled_state[j] = (state[j] - program.state_frame[0, j]) / program.state_frame[1, j] + 0.0
     _call(program.address, theta, program.constants, program.sizes, program.scaled_state, action, program.work)
     for i in range(len(action)):
         value = program.action_frame[0, i] + program.action_frame[1, i] * action[i]
@@ -136,6 +147,10 @@ def act_once(program: Program, theta: Array, state: Array, action: Array) -> Non
             value = program.action_frame[2, i]
         elif value > program.action_frame[3, i]:
             value = program.action_frame[3, i]
+        for row in range(_FIRST_STEP, len(program.action_frame), 2):
+            if value <= program.action_frame[row, i]:
+                value = program.action_frame[row + 1, i]
+                break
         action[i] = value
 
 

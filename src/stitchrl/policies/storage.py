@@ -10,17 +10,20 @@ from stitchrl.data.loops import Clock
 from stitchrl.data.schema import Schema
 from stitchrl.policies.base import Policy, Scaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `levels` and `ignored`, without which a reader of version 1 would act wrongly
+PLAIN_VERSION = 1  # for a policy with neither, which every release can then read
 
 
 def policy_document(policy: Policy) -> dict[str, Any]:
+    restrictions = {"levels": policy.levels, "ignored": policy.ignored} if policy.levels or policy.ignored else {}
     return plain(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if restrictions else PLAIN_VERSION,
             "family": policy.family,
             "parameters": policy.parameters | policy.constants,
             "scaling": policy.scaling._asdict(),
             "bounds": policy.bounds,
+            **restrictions,
             "columns": {key: value for key, value in asdict(policy.schema).items() if value != []},
             "clock": policy.clock and policy.clock._asdict(),
             "equations": policy.equations(),  # for people; not read back
@@ -41,6 +44,8 @@ def load_policy(path: str | Path) -> Policy:
         scaling = Scaling(**document["scaling"])
         schema = Schema(**document["columns"])
         policy = family(**document["parameters"], bounds=document["bounds"], scaling=scaling, schema=schema)
+        if document["format_version"] > PLAIN_VERSION:
+            policy.restrict(document["levels"], document["ignored"])
         policy.clock = Clock(**document["clock"]) if document.get("clock") else None
         return policy
     except KeyError as error:

@@ -68,7 +68,7 @@ class System(ABC):
 
     def _batch(self, states: Array, actions: Array, costs: Array, next_states: Array) -> Batch:
         terminals = self.is_terminal(next_states)
-        return Batch(states, actions, costs, next_states, terminals, starts=self.x0, schema=self.schema)
+        return Batch(states, actions, costs, next_states, terminals, starts=self.x0, schema=self.schema, discrete=False)
 
     def _record(self, n: int, rng: Generator) -> Batch:
         actions, noise = self.explore(n, rng), self.disturbances(n, rng)

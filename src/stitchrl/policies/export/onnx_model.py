@@ -12,6 +12,7 @@ from stitchrl.core.errors import InputError
 from stitchrl.core.extras import require
 from stitchrl.core.files import write_whole
 from stitchrl.policies.base import Policy
+from stitchrl.policies.snapping import steps_of
 
 OPSET, IR_VERSION = 17, 8
 _DIRECT = {"+": "Add", "-": "Sub", "*": "Mul", "/": "Div"}
@@ -64,7 +65,7 @@ class _Graph:
 def export_onnx(policy: Policy, path: str | Path) -> None:
     """Write a float32 model from `measurements` (m, inputs) to `actions` (m, dim u), in the log's units.
 
-    Its metadata names both sets of columns. Derived columns, scaling and bounds are inside the graph.
+    Its metadata names both sets of columns. Derived columns, scaling, bounds and levels are inside the graph.
     """
     onnx = require("onnx", "onnx", "Export")
     node, schema, scaling = _Graph(onnx), policy.schema, policy.scaling
@@ -80,9 +81,14 @@ def export_onnx(policy: Policy, path: str | Path) -> None:
             parts.append(expression.fold(lambda name, lag=lag: column(name, lag), node.constant, node.apply))  # type: ignore[misc]
         parts += [column(name, lag) for name in schema.action if lag]
     states = node("Div", node("Sub", node("Concat", *parts, axis=1), scaling.state_offset), scaling.state_scale)
+    if policy.ignored:
+        states = node("Where", node.constant(np.isin(range(policy.state_dim), policy.ignored), bool), 0, states)
     actions = node("Add", node("Mul", _family(node, policy, states), scaling.action_scale), scaling.action_offset)
     if policy.bounds is not None:
         actions = node.apply("clip", actions, *map(node.constant, policy.bounds))
+    unsnapped = actions
+    for edge, level in steps_of(policy.allowed_levels)[::-1]:
+        actions = node("Where", node("LessOrEqual", unsnapped, edge), level, actions)
     helper, floats = onnx.helper, onnx.TensorProto.FLOAT
     graph = helper.make_graph(
         [*node.nodes, helper.make_node("Identity", [actions], ["actions"])],
