@@ -19,7 +19,8 @@ value: null
 step: null # the period to resample to, such as 10s or 5min
 where: null # only the rows where this holds, such as quality == "Good"
 missing: null # values that mean "no reading"; false stops the search for fault codes and spikes
-lags: 0
+discrete: null # whether the actions take only their logged values: true, false, or one flag each; null finds out
+lags: 0 # how many earlier states and actions join the state; auto picks the number by a backtest
 n: null # keep only the first n transitions
 sheet: null
 delimiter: null

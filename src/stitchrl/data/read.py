@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 from stitchrl.core.errors import ArgumentError, choice, whole
 from stitchrl.data.batch import Batch
@@ -34,7 +34,8 @@ def read_batch(
     step: str | float | None = None,
     where: str | None = None,
     missing: Any = None,
-    lags: int | None = 0,
+    discrete: bool | Sequence[bool | None] | None = None,
+    lags: int | Literal["auto"] | None = 0,
     n: int | None = None,
     sheet: str | int | None = None,
     delimiter: str | None = None,
@@ -52,13 +53,16 @@ def read_batch(
     `tag` and `value` are the columns of a table with one row a tag and time. `step` is a period to resample to,
     such as "10s". `where` is a condition that rows must meet. `missing` lists values that mean "no reading";
     False stops the search for fault codes and spikes.
+
+    `discrete` says whether the actions, or each of them, can take only their logged values; None finds out.
+    `lags` is how many earlier states and actions join the state; "auto" picks the number by a backtest.
     """
     if path is None:
         raise ArgumentError("path", "is needed: the file to read")
     keys: dict[str, Any] = {"state": state, "action": action, "next_state": next_state, "cost": cost, "reward": reward}
     keys |= {"episode": episode, "terminal": terminal, "timeout": timeout, "start": start, "time": time}
     keys |= {"setpoint": setpoint, "disturbance": disturbance, "tag": tag, "value": value}
-    lags, most = whole("lags", lags or 0, 0, MAX_LAGS), None if n is None else whole("n", n)
+    lag_count, most = _lags(lags), None if n is None else whole("n", n)
     if decimal is not None:
         choice("decimal", decimal, (".", ","))
 
@@ -71,10 +75,19 @@ def read_batch(
     words = folded(" ".join(str(key) for key in keys.values() if key is not None))
     choices = Choices(time, tag, value, where, step, *_missing(missing))
     with opened(path, Hints(words, sheet, delimiter, decimal, encoding)) as table:
-        batch = batch_of(clean(table, keys, choices), lags, most)
+        batch = batch_of(clean(table, keys, choices), lag_count, most, discrete)
     for warning in batch.account.warnings if batch.account else ():
         logging.getLogger("stitchrl").warning(warning)
     return batch
+
+
+def _lags(lags: Any) -> int | None:
+    """None stands for "auto"."""
+    if isinstance(lags, str) and lags:
+        if lags != "auto":
+            raise ArgumentError("lags", f"must be a whole number or auto, not {lags!r}")
+        return None
+    return whole("lags", lags or 0, 0, MAX_LAGS)
 
 
 def _missing(missing: Any) -> tuple[tuple[float, ...], tuple[str, ...], bool]:

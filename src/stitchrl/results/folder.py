@@ -26,6 +26,7 @@ ADDED_KEYS = {
     "dataset.step": "null",
     "dataset.where": "null",
     "dataset.missing": "null",
+    "dataset.discrete": "null",
     "recipe.move_penalty": "null",
     "recipe.max_sensitivity": "2.0",
 }

@@ -8,6 +8,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.data.cleaning.findings import Findings
 from stitchrl.data.cleaning.roles import Roles, Term
 from stitchrl.data.cleaning.strand import Strand
+from stitchrl.data.expression import Expression
 from stitchrl.data.loops import Clock
 from stitchrl.data.tables.cells import BadCell
 
@@ -58,6 +59,11 @@ class Log:
             values = term.expression(self.columns.__getitem__)
             self._values[term] = values if np.ndim(values) else np.full(self.count, values)
         return self._values[term]
+
+    def add(self, role: str, name: str, values: Array) -> None:
+        """Give a role one more column, which the log itself lacks."""
+        self.columns[name] = values
+        self.terms[role].append(Term(name, Expression.column(name)))
 
     def release(self) -> None:
         """Free the columns, once the batch has what it needs of them."""

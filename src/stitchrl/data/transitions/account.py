@@ -4,10 +4,12 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, moment
-from stitchrl.data.batch import Account
+from stitchrl.data.batch import Account, Batch
 from stitchrl.data.cleaning.log import Log
 from stitchrl.data.cleaning.roles import FLAG_ROLES, Term
 from stitchrl.data.loops import Clock
+from stitchrl.data.names import listed
+from stitchrl.data.schema import Schema
 from stitchrl.data.transitions.pairing import Pairing
 
 MOST_COLUMNS_SHOWN = 64  # of one role
@@ -41,6 +43,13 @@ def account_of(log: Log, pairing: Pairing, transitions: int, lags: int) -> Accou
             ]
         )
     return Account(log.count, pairing.episodes, transitions, dropped, table, notes, warnings)
+
+
+def constant_notes(batch: Batch, schema: Schema) -> list[str]:
+    names = [name for name, is_constant in zip(schema.state, batch.constant_states, strict=False) if is_constant]
+    if batch.loops or not names:
+        return []
+    return [f"The recipe's policy ignores what never varies, since the log cannot show its effect: {listed(names)}."]
 
 
 def _range(log: Log, role: str, term: Term) -> str:

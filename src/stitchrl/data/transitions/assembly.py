@@ -1,5 +1,7 @@
 """Builds a batch from a log."""
 
+from typing import Any
+
 import numpy as np
 
 from stitchrl.core.arrays import Array, same_rows
@@ -7,21 +9,49 @@ from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.batch import Batch
 from stitchrl.data.cleaning.log import Log
 from stitchrl.data.expression import Expression
+from stitchrl.data.lags import better_lags
 from stitchrl.data.limits import check_size
 from stitchrl.data.loops import Loops
 from stitchrl.data.schema import CostFormula, Schema
-from stitchrl.data.transitions.account import account_of, why_empty
+from stitchrl.data.transitions.account import account_of, constant_notes, why_empty
+from stitchrl.data.transitions.discrete import level_notes, open_loops, settled_flags
 from stitchrl.data.transitions.loops import check_loop_roles, loop_rows, loops_of
 from stitchrl.data.transitions.pairing import pair
 
 
-def batch_of(log: Log, lags: int, most: int | None) -> Batch:
+def batch_of(log: Log, lags: int | None, most: int | None, discrete: Any = None) -> Batch:
+    """Where `lags` is None, a backtest picks them."""
+    flags = settled_flags(log, discrete)
+    if log.terms["setpoint"] and any(flags):
+        open_loops(log)
     if log.terms["setpoint"]:
         check_loop_roles(log)
         if lags:
             raise ArgumentError("lags", "is not needed with a setpoint, since the loop's response is found. Drop it")
     else:  # a policy may act on a disturbance as on any state
         log.terms["state"] += [term for term in log.terms["disturbance"] if term not in log.terms["state"]]
+    if lags is None:
+        lags = _pick_lags(log, most, flags)
+    batch = _assemble(log, lags, most, flags, releases_log=True)
+    assert batch.account and batch.schema
+    batch.account.notes.extend(level_notes(batch, batch.schema.action) + constant_notes(batch, batch.schema))
+    return batch
+
+
+def _pick_lags(log: Log, most: int | None, flags: list[bool | None]) -> int:
+    if log.terms["setpoint"]:
+        log.notes.append("dataset.lags=auto takes no lags with a set point, since the loop's response is found.")
+        return 0
+    lags = better_lags(_assemble(log, 0, most, flags, releases_log=False))
+    log.notes.append(
+        f"dataset.lags=auto takes {lags} lag(s): in a backtest they predict clearly better than none."
+        if lags
+        else "dataset.lags=auto takes no lags: no backtest of this log shows that they predict clearly better."
+    )
+    return lags or 0
+
+
+def _assemble(log: Log, lags: int, most: int | None, flags: list[bool | None], releases_log: bool) -> Batch:
     state, action = log.terms["state"], log.terms["action"]
     check_size(log.count, (lags + 1) * (len(state) + len(action)), "the state with its lags and the action")
     measured = dict.fromkeys(name for term in state for name in term.expression.columns)
@@ -42,7 +72,8 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
     costs, formula = _costs(log, rows), _formula(log, schema, rows)
     loops = _loops(log, schema, None if most is None else rows[-1] + 1) if targets else None
     account = account_of(log, pairing, len(rows), lags)
-    log.release()
+    if releases_log:
+        log.release()
 
     actions = all_actions.take(rows, 0)
     if (
@@ -73,6 +104,7 @@ def batch_of(log: Log, lags: int, most: int | None) -> Batch:
         account=account,
         loops=loops,
         clock=log.clock,
+        discrete=flags,
     )
 
 
