@@ -14,6 +14,7 @@ from stitchrl.estimators import MFMC, Counterfactual
 from stitchrl.estimators.response.replay import Starter
 from stitchrl.policies import PIDPolicy, Policy
 from stitchrl.policies.base import checked_bounds
+from stitchrl.policies.snapping import snapped
 
 
 def _fresh_controllers(controller: Any) -> Callable[[], Callable[..., Any]]:
@@ -37,7 +38,8 @@ def stitchable(controller: Any, estimator: MFMC, bounds: Any) -> Policy | Callab
 
         def on_state(state: Array) -> Array:
             action = act(dict(zip(names, state.tolist(), strict=False)))  # it keeps any lags itself
-            return np.clip(vector("the controller's action", action, batch.action_dim), low, high)
+            action = np.clip(vector("the controller's action", action, batch.action_dim), low, high)
+            return snapped(action, batch.levels)
 
         return on_state
 

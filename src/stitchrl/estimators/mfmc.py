@@ -18,10 +18,12 @@ from stitchrl.policies import Policy
 if TYPE_CHECKING:
     from stitchrl.estimators.index.index import Index
     from stitchrl.estimators.stitching.correction_fit import CorrectionFit, Refinements
+    from stitchrl.estimators.stitching.learned_cost import LearnedCost
     from stitchrl.estimators.stitching.stitcher import Stitcher
 
 WIDEST_MARGIN = 10.0  # logged ranges by which a corrected state may leave the log's; it only prevents overflow
 MOST_DEFAULT_STARTS = 32
+LEVEL_DISTANCE = 1e6  # between two levels of a discrete action: farther than any two states
 FEWEST_BACKTEST_ROWS = 30  # a third of fewer holds no window to replay
 
 
@@ -66,6 +68,8 @@ class MFMC(Estimator):
         self.given_neighbours = None if neighbours is None else whole("neighbours", neighbours, 2, 10_000)
         self.norm = choice("norm", norm, ("l1", "euclidean"))
         self.scale = _divisors(batch, scale, weights)
+        if self.mode == "auto":
+            self.keep_levels_apart()
         self.refinements: Refinements | None = None  # what "auto" adds to corrected stitching
 
     # numba loads and everything is fitted only on first use, so that a bad argument is reported at once.
@@ -101,6 +105,10 @@ class MFMC(Estimator):
         return fit.refinements.replayed if fit else ()
 
     @property
+    def learned_cost(self) -> "LearnedCost | None":
+        return self._correction_fit.cost if self._correction_fit else None
+
+    @property
     def stitching(self) -> str:
         return self._choice[0]
 
@@ -119,7 +127,17 @@ class MFMC(Estimator):
         if not (own := self.refinements):
             return {}
         names = (self.batch.schema or Schema.numbered(self.state_dim, self.action_dim)).state
-        return {"replayed": [names[j] for j in own.replayed], "learned": [names[j] for j in own.learned] + ["cost"] * own.learns_cost}
+        return {
+            "replayed": [names[j] for j in own.replayed],
+            "learned": [names[j] for j in own.learned] + ["cost"] * own.learns_cost,
+        }
+
+    def keep_levels_apart(self) -> None:
+        """Stitch a discrete action only to rows with the same one. Call it before any evaluation."""
+        self.scale = self.scale.copy()
+        for action, levels in enumerate(self.batch.levels, self.state_dim):
+            if levels is not None and len(levels) > 1:
+                self.scale[action] = min(self.scale[action], np.diff(levels).min() / LEVEL_DISTANCE)
 
     def prepare(self) -> None:
         _ = self.index, self._correction_fit

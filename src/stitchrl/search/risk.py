@@ -12,6 +12,7 @@ from stitchrl.core.errors import ArgumentError, InputError, flag, number, positi
 from stitchrl.search.schedule import ScheduleLike, as_schedule
 
 LARGEST_VIOLATION = 3.0  # in units of the risk; one wild iterate must not throw λ to its cap
+BOOTSTRAP_DRAWS = 400  # which put a standard error within a twentieth
 TAIL_SAMPLES = 5  # the fewest trajectories in a tail that say anything about it
 
 
@@ -109,6 +110,11 @@ class RiskLimit(Criterion):
         else:
             change = self.step(t) * excess
         return min(max(multiplier + change, 0.0), self.lambda_max)
+
+    def standard_error(self, returns: Array, independent: float) -> float:
+        """Of the risk of these costs (p,), which are worth so many `independent` ones. By the bootstrap."""
+        draws = np.random.default_rng(0).choice(returns, (BOOTSTRAP_DRAWS, max(2, round(independent))))
+        return float(self.measure(draws).std())
 
     def allows(self, risk: Any) -> Any:
         return risk <= self.alpha + self.tolerance * self.unit

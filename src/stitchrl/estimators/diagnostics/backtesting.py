@@ -1,5 +1,6 @@
 """Replays logged actions on rows that the estimator has not seen, and compares with what happened."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -83,19 +84,27 @@ def _rms(errors: Array) -> Array:
     return np.sqrt((errors**2).mean(axis=(0, 1)))
 
 
-def backtest(estimator: Replayer, log: Batch, steps: int = 50) -> Backtest:
-    """Replay windows of `log` on the estimator's batch. They are shorter than `steps` if most of its runs are."""
+def backtest(estimator: Replayer, log: Batch, steps: int = 50, effort: float = 1.0) -> Backtest:
+    """Replay windows of `log` on the estimator's batch. They are shorter than `steps` if most of its runs are.
+
+    `effort` is a share of the usual number of windows.
+    """
     if (log.state_dim, log.action_dim) != (estimator.batch.state_dim, estimator.batch.action_dim):
         raise InputError(f"the log to replay is a {log}, which does not fit the estimator's {estimator.batch}")
     left = log.steps_left - log.terminals[np.arange(len(log)) + log.steps_left - 1]  # a terminal has no next state
     left = left if left.any() else log.steps_left
     steps = max(1, min(whole("steps", steps), int(np.quantile(left, 0.75)), len(estimator.batch) // 2 - 1))
     firsts = np.flatnonzero(left >= steps)
-    firsts = some(firsts, min(max(MOST_WINDOWS, FEWEST_STEPS // steps), 20 + WORK // (steps * (log.state_dim + log.action_dim) ** 2)))
+    windows = min(
+        max(MOST_WINDOWS, FEWEST_STEPS // steps), 20 + WORK // (steps * (log.state_dim + log.action_dim) ** 2)
+    )
+    firsts = some(firsts, math.ceil(effort * windows))
     rows, measured = firsts[:, None] + np.arange(steps), log.measured_dim
     repeats = int(np.clip(len(estimator.batch) // (steps + 1) // 4, 1, REPEATS))
     padded = np.column_stack([rows, rows[:, -1]])
-    paths = estimator.stitcher(horizon=steps + 1).replay(log.states[firsts], log.actions[padded], log.next_states[padded, :measured], repeats)
+    paths = estimator.stitcher(horizon=steps + 1).replay(
+        log.states[firsts], log.actions[padded], log.next_states[padded, :measured], repeats
+    )
     replays = np.concatenate([paths.points[:, :, 1:, :measured], paths.outputs[:, :, :-1, :1]], axis=-1)
     observed = np.concatenate([log.next_states[rows, :measured], log.costs[rows, None]], axis=-1)
     # The windows are those that did not end, so a terminal's penalty in a replay is no miss.
@@ -103,4 +112,6 @@ def backtest(estimator: Replayer, log: Batch, steps: int = 50) -> Backtest:
     before = np.where(log.continues[firsts - 1], log.costs[firsts - 1], estimator.batch.costs.mean())
     unchanged = np.column_stack([log.states[firsts, :measured], before])[:, None]
     scatter = replays.var(axis=1, ddof=1) * (1 + 1 / repeats) if repeats > 1 else np.zeros(observed.shape)
-    return Backtest(observed, replays.mean(axis=1), scatter, np.broadcast_to(unchanged, observed.shape), estimator.replayed)
+    return Backtest(
+        observed, replays.mean(axis=1), scatter, np.broadcast_to(unchanged, observed.shape), estimator.replayed
+    )

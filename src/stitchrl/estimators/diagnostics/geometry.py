@@ -83,6 +83,8 @@ class Geometry:
     def policy_constant(self, policy: AnyPolicy) -> Constant:
         """L^θ: exact for a linear or affine policy, and otherwise the steepest slope at some of the batch's states."""
         state_scale, action_scale = np.split(self.scale, [self.state_dim])
+        if getattr(policy, "levels", None) is not None:
+            return Constant(np.inf, False)  # it jumps from level to level
         is_linear = type(policy) in (LinearPolicy, AffinePolicy)
         if is_linear:
             policy = copy.copy(policy)

@@ -98,7 +98,9 @@ class CorrectionFit:
             other.networks = self._networks_for(wanted.learned) if wanted.learned else None
             if other.networks:
                 other.residuals[self._living, :measured] -= self._learned(other.networks)
-            other.residuals[self.batch.terminals, :measured] = np.median(other.residuals[self._living, :measured], axis=0)
+            other.residuals[self.batch.terminals, :measured] = np.median(
+                other.residuals[self._living, :measured], axis=0
+            )
             other._choose(index, [self.neighbours])
         other.ridges = other.ridges.copy()
         other.ridges[[*wanted.replayed, *[measured] * wanted.learns_cost]] = np.inf  # their slopes would go unused
@@ -124,7 +126,9 @@ class CorrectionFit:
         misses[:, self.refinements.replayed] = 0
         # Misses that follow one another are fewer than their rows.
         misses -= misses.mean(axis=0)
-        persistence = np.clip((misses[1:] * misses[:-1]).sum(axis=0) / ((misses**2).sum(axis=0) + 1e-300), 0, MOST_PERSISTENCE)
+        persistence = np.clip(
+            (misses[1:] * misses[:-1]).sum(axis=0) / ((misses**2).sum(axis=0) + 1e-300), 0, MOST_PERSISTENCE
+        )
         variance = (misses.var(axis=0) * (1 + persistence) / (1 - persistence)).sum()
         root = np.linalg.cholesky(points.T @ points + np.eye(points.shape[1]))
         return np.sqrt(variance) * np.linalg.inv(root) * self.frame[1]
@@ -173,6 +177,14 @@ class CorrectionFit:
         fixed = batch.states, batch.actions, self.residuals, self.frame, self.trend, self.invariants, self.ridges
         layers = [np.empty((0, UNITS))] * 3
         if own := self.networks:
-            layers = [np.vstack([own.first[0], own.first_bias[0]]), np.vstack([own.second[0], own.second_bias[0]]), own.last[0].T]
-        refined = *(layer.astype(float) for layer in layers), np.isin(np.arange(measured), self.refinements.replayed), self.doubt
+            layers = [
+                np.vstack([own.first[0], own.first_bias[0]]),
+                np.vstack([own.second[0], own.second_bias[0]]),
+                own.last[0].T,
+            ]
+        refined = (
+            *(layer.astype(float) for layer in layers),
+            np.isin(np.arange(measured), self.refinements.replayed),
+            self.doubt,
+        )
         return Correction._make([*map(frozen, (*fixed, limits, carried)), *self._cache, *map(frozen, refined)])

@@ -1,8 +1,8 @@
 """Moves a row's outputs from the row's own point to the query, keeping its disturbance. Compiled.
 
 With z the standardised (x, u), row l gives  output(z) = output_l + g(z) - g(z_l) + S_l (z - z_l).
-g is the batch's trend, a polynomial and perhaps a network, and S_l a ridge slope of what the trend leaves on row l's neighbours.
-The outputs are the change of state, the cost, and any other columns that a cost formula needs.
+g is the batch's trend, a polynomial and perhaps a network, and S_l a ridge slope of what the trend leaves on
+row l's neighbours. The outputs are the change of state, the cost, and any other columns that a cost formula needs.
 """
 
 from typing import NamedTuple
@@ -12,11 +12,11 @@ import numpy as np
 from stitchrl.core import lanes
 from stitchrl.core.arrays import Array
 from stitchrl.core.jit import compiled, inlined
+from stitchrl.core.lanes import WIDTH, larger, load, splat, store
 from stitchrl.estimators.index import nearest as nearest_module
 from stitchrl.estimators.index.nearest import Nearby, fresh_nearby, gather
-from stitchrl.core.lanes import WIDTH, larger, load, splat, store
-from stitchrl.estimators.stitching.network import UNITS
 from stitchrl.estimators.index.tree import Tree
+from stitchrl.estimators.stitching.network import UNITS
 
 
 class Correction(NamedTuple):
@@ -54,7 +54,14 @@ class Scratch(NamedTuple):
 def fresh_scratch(tree: Tree, count: int, dim: int, outputs: int) -> Scratch:
     local, square = np.empty((count + 1, dim)), np.empty((2, dim, dim))
     return Scratch(
-        fresh_nearby(tree, count), np.empty(dim), np.empty(outputs), local, square[0], square[1], np.empty(dim), np.empty((2, UNITS))
+        fresh_nearby(tree, count),
+        np.empty(dim),
+        np.empty(outputs),
+        local,
+        square[0],
+        square[1],
+        np.empty(dim),
+        np.empty((2, UNITS)),
     )
 
 

@@ -11,13 +11,17 @@ from stitchrl.estimators.stitching.trend import MOST_QUADRATIC_DIM, terms_of
 FEWEST_ROWS, MOST_ROWS = 500, 20_000  # with fewer, a real effect could hide in the noise
 ROWS_A_TERM = 10
 CHANCE = 3.0  # standard deviations of the F statistic; an effect beyond them is real
-STEPPING, LARGE_STEP, FEWEST_LEVELS = 0.1, 0.3, 10  # a target seldom moves, and then far, unlike a coarse sensor or a flag
+STEPPING, LARGE_STEP, FEWEST_LEVELS = (
+    0.1,
+    0.3,
+    10,
+)  # a target seldom moves, and then far, unlike a coarse sensor or a flag
 FAINT_EFFECT = 0.02  # of a target's changes: the other columns may hint at when it is due, but no more
 MOST_WINDOWS = 4_000
 
 
 def exogenous_columns(batch: Batch) -> Array:
-    """For each measured column, whether it is named as a disturbance or nothing that the action reaches foretells it."""
+    """For each measured column, whether it is a named disturbance or nothing that the action reaches foretells it."""
     measured, schema = batch.measured_dim, batch.schema
     is_named = np.isin(schema.state, schema.disturbance) if schema else np.zeros(measured, bool)
     rows = some(np.flatnonzero(~batch.terminals), MOST_ROWS)
@@ -46,7 +50,11 @@ def exogenous_columns(batch: Batch) -> Array:
 
 def _is_target(values: Array, changes: Array) -> bool:
     steps = np.abs(changes[changes != 0])
-    return 0 < len(steps) < STEPPING * len(changes) and np.median(steps) > LARGE_STEP and len(np.unique(values)) > FEWEST_LEVELS
+    return (
+        0 < len(steps) < STEPPING * len(changes)
+        and np.median(steps) > LARGE_STEP
+        and len(np.unique(values)) > FEWEST_LEVELS
+    )
 
 
 def _unexplained(points: Array, changes: Array, is_quadratic: bool) -> tuple[Array, int]:
@@ -69,7 +77,9 @@ class Windows:
         self._scale, self._range = spread(values), (values.min(axis=0), values.max(axis=0))
         # Whole windows if there are enough, so that in episodes a change comes as late as it did in the log.
         left = batch.steps_left
-        self._firsts = some(np.flatnonzero(left >= min(horizon, np.quantile(left[np.roll(~batch.continues, 1)], 0.5))), MOST_WINDOWS)
+        self._firsts = some(
+            np.flatnonzero(left >= min(horizon, np.quantile(left[np.roll(~batch.continues, 1)], 0.5))), MOST_WINDOWS
+        )
         self._tree = cKDTree(values[self._firsts] / self._scale)
 
     def following(self, starts: Array) -> Array:
@@ -77,4 +87,6 @@ class Windows:
         first = starts[..., self.columns]
         rows = self._firsts[self._tree.query(first / self._scale)[1]][..., None] + np.arange(self._horizon)
         values = first[..., None, :] + np.cumsum(self._changes.take(rows, axis=0, mode="wrap"), axis=-2)
-        return np.clip(values, np.minimum(self._range[0], first[..., None, :]), np.maximum(self._range[1], first[..., None, :]))
+        return np.clip(
+            values, np.minimum(self._range[0], first[..., None, :]), np.maximum(self._range[1], first[..., None, :])
+        )

@@ -45,7 +45,9 @@ class Paths(NamedTuple):
 def empty_paths(policies: int, trajectories: int, horizon: int, dim: int, outputs: int, following: int = 0) -> Paths:
     shape = (policies, trajectories, horizon)
     steps = np.empty(shape, np.int64), np.empty(shape), np.empty((*shape, outputs)), np.empty((*shape, dim))
-    return Paths(np.empty(shape[:2]), np.empty(shape[:2]), *steps, np.empty((*shape, following)), *np.zeros((2, *shape[:2])))
+    return Paths(
+        np.empty(shape[:2]), np.empty(shape[:2]), *steps, np.empty((*shape, following)), *np.zeros((2, *shape[:2]))
+    )
 
 
 @compiled(lanes, nearest_module, runtime, correction_kernel, network)

@@ -5,8 +5,10 @@ import numpy as np
 from stitchrl.core.arrays import Array, some, spread
 from stitchrl.data import Batch
 from stitchrl.estimators.stitching.network import fit_networks
+from stitchrl.estimators.stitching.trend import fit_trend, terms_of
 
 FITS = 2  # the fewest that can disagree; each costs a tenth of a stitching step
+QUADRATIC_ROWS = 4_000  # ample for its few hundred terms
 MOST_ROWS = 200_000  # more than the fit has time to meet
 
 
@@ -24,6 +26,16 @@ class LearnedCost:
         self._networks = fit_networks(features[fitted], batch.costs[fitted, None], FITS, np.random.default_rng(0))
         self._logged, self._at_rows = batch.costs, self._networks.on_many(features)[..., 0]
         self._range = batch.costs[living].min(), batch.costs[living].max()
+        self._sample = features[some(living, QUADRATIC_ROWS)], batch.costs[some(living, QUADRATIC_ROWS), None]
+
+    def miss_beside_a_quadratic(self, log: Batch) -> float:
+        """Its error on other rows, whose next states it is told, as a multiple of a quadratic's in the same inputs."""
+        rows = some(np.flatnonzero(~log.terminals | log.terminals.all()), QUADRATIC_ROWS)
+        features = self._features(log.points(rows), log.next_states[rows, : self._measured])
+        features, trend = (features - self._centre) / self._scale, fit_trend(*self._sample)
+        fits = self._networks(features).mean(axis=0), terms_of(features, len(trend)) @ trend
+        own, quadratic = (float((log.costs[rows] - fit[:, 0]).std()) for fit in fits)
+        return own / (quadratic + 1e-300)
 
     def _features(self, points: Array, following: Array) -> Array:
         return np.concatenate([points, following - points[..., : self._measured]], axis=-1)

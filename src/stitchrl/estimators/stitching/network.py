@@ -46,7 +46,10 @@ def fit_networks(inputs: Array, outputs: Array, fits: int, rng: Generator) -> Ne
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(some(inputs, 20_000).T)))
     whitening = axes / np.sqrt(np.maximum(variances, 0) + FAINTEST) @ axes.T
     centre, scale = inputs.mean(axis=0), outputs.std(axis=0) + 1e-300
-    x, y = ((inputs - centre) @ whitening).astype(np.float32), ((outputs - outputs.mean(axis=0)) / scale).astype(np.float32)
+    x, y = (
+        ((inputs - centre) @ whitening).astype(np.float32),
+        ((outputs - outputs.mean(axis=0)) / scale).astype(np.float32),
+    )
 
     shapes = [(dim, UNITS), (1, UNITS), (UNITS, UNITS), (1, UNITS), (UNITS, y.shape[1]), (1, y.shape[1])]
     weights, gradient, mean, square = np.zeros((4, fits * sum(map(math.prod, shapes))), np.float32)

@@ -15,7 +15,7 @@ from stitchrl.estimators.stitching.exogenous import Windows
 from stitchrl.estimators.stitching.kernel import Model, Paths, empty_paths, stitch
 from stitchrl.policies.runtime import Callback, Program
 
-ROUGH_LEAVES = 6
+ROUGH_LEAVES = 2
 STEPS_A_THREAD = 1_000  # fewer take less time than handing them over
 _ALL = slice(None)
 _NO_POLICY = Program(
@@ -91,7 +91,9 @@ class Stitcher:
         return self._run(model, _NO_POLICY, np.empty((len(starts), 0)), repeated, repeats, paths)
 
     def _paths(self, policies: int, starts: Array) -> Paths:
-        paths = empty_paths(policies, starts.shape[1], self.horizon, len(self.index.scale), self._outputs, self._following)
+        paths = empty_paths(
+            policies, starts.shape[1], self.horizon, len(self.index.scale), self._outputs, self._following
+        )
         if self._windows:
             paths.following[..., self._windows.columns] = self._windows.following(starts)
         return paths
@@ -132,7 +134,9 @@ class Stitcher:
         costs, is_step = paths.outputs[..., 0], paths.rows >= 0
         if self._cost:
             gloom = np.zeros(costs.shape)
-            costs[is_step], gloom[is_step] = self._cost(paths.points[is_step], paths.following[is_step], paths.rows[is_step])
+            costs[is_step], gloom[is_step] = self._cost(
+                paths.points[is_step], paths.following[is_step], paths.rows[is_step]
+            )
             paths.gloom[:] = gloom @ self._discounts
         elif self._formula:
             exact = self._formula(paths.points, paths.outputs[..., 1:])

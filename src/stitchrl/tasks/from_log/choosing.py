@@ -45,7 +45,7 @@ class Chooser:
         return Candidate(policy, self.held_out.try_out(policy), restart)
 
     def _excess(self, candidate: Candidate) -> float:
-        return max(0.0, float(self.limit.measure(candidate.trial.returns)) - self.limit.alpha) if self.limit else 0.0
+        return max(0.0, candidate.trial.highest_risk(self.limit) - self.limit.alpha) if self.limit else 0.0
 
     def _candidates(self, restart: Restart) -> list[Candidate]:
         """Its answer, and the way to it wherever the answer may go too far."""

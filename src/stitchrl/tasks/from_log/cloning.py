@@ -1,26 +1,46 @@
 """Policies that copy the logged behaviour. Searches start from them, and one is the answer when none is better."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.random import Generator
 
-from stitchrl.core.arrays import Array
+from stitchrl.core.arrays import Array, some
 from stitchrl.data import Batch
 from stitchrl.policies import Policy
 
 Family = Callable[[Generator], Policy]  # makes a fresh policy
 
 CLONE_ROWS = 4_000  # enough for a few hundred parameters, and quick to fit
+START_ROWS = 800  # for a clone that only starts a search, and is never the answer
 RICHER_HANDICAP = 1.1  # a richer family must miss by a tenth less to count as the truer clone
+
+
+def on_logged_levels(policy: Policy, batch: Batch) -> Policy:
+    """A copy that gives a discrete action only its logged values, since the log knows nothing of the others."""
+    policy = copy.copy(policy)
+    policy.restrict(policy.levels or batch.levels, policy.ignored)
+    return policy
+
+
+def _blind_to_constants(policy: Policy, batch: Batch) -> Policy:
+    """The user's policy, with each column that never varies fixed at its logged value."""
+    constant = np.setdiff1d(np.flatnonzero(batch.constant_states), policy.ignored)
+    if not len(constant):
+        return policy
+    blind, states = copy.copy(policy), some(batch.states, CLONE_ROWS)
+    blind.restrict(policy.levels, [*policy.ignored, *constant])
+    actions = policy(states)
+    return blind if np.array_equal(blind(states), actions) else blind.cloned(states, actions)
 
 
 def starting_policy(families: Policy | Sequence[Family], number: int, rows: Batch, rng: Generator) -> Policy:
     """The user's own start if they gave one, or else a clone. Only the first restarts try the simpler families."""
     if isinstance(families, Policy):
-        return families
+        return _blind_to_constants(on_logged_levels(families, rows), rows)
     policy = families[min(number, len(families) - 1)](rng)
-    chosen = rng.choice(len(rows), min(len(rows), CLONE_ROWS), replace=False)
+    chosen = rng.choice(len(rows), min(len(rows), CLONE_ROWS if number < len(families) else START_ROWS), replace=False)
     return policy.cloned(rows.states[chosen], rows.actions[chosen])
 
 

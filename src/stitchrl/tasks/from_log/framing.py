@@ -61,6 +61,7 @@ def choose_estimator(template: MFMC, given: Given, parts: Parts, is_hopeless: bo
     """The estimator on the search's rows, with the stitching that best predicts the held-out ones."""
     estimator = frame(template, given, len(parts.held_out)).on(parts.search)
     estimator.x0 = np.vstack([parts.search_starts, parts.held_out_starts])
+    estimator.keep_levels_apart()
     if estimator.mode != "auto":
         return estimator
     # Slopes take long in many dimensions, and cannot save a log that is too sparse.

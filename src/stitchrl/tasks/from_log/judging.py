@@ -36,8 +36,10 @@ def check_policy(survey: Survey, trial: Trial, on_search_rows: Array, far_limit:
 
 
 def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
-    is_met = limit is None or limit.allows(limit.measure(trial.returns))
-    return [] if is_met else [doubt("The risk limit is not met on held-out rows.")]
+    if limit is None or limit.allows(highest := trial.highest_risk(limit)):
+        return []
+    found = f"On held-out rows the risk is {limit.measure(trial.returns):.4g}, and could be {highest:.4g}"
+    return [doubt(f"{found}, so the log cannot show that the risk limit of {limit.alpha:.4g} is met.")]
 
 
 def score_of(survey: Survey, trial: Trial, checks: list[Check]) -> Score:
@@ -60,6 +62,9 @@ def report(batch: Batch, survey: Survey, best: Candidate, score: Score, limit: R
     )
     outcome.add_verdict(score.verdict, score.improvement, score.improvement_interval)
     outcome.result["warnings"] += restlessness(batch, trial.points)
+    if limit:
+        outcome.result["risk"]["highest"] = trial.highest_risk(limit)
+        outcome.result["feasible"] = outcome.result["risk"]["met"] = not check_risk(trial, limit)
     outcome.result["standard_error"] = held_out.standard_error(trial.returns)
     outcome.result["checks"] = {
         "cost_ci95": held_out.half_width(trial.returns),

@@ -65,7 +65,9 @@ def search_policies(
 
     def enter(number: int) -> _Entrant:
         start, rng = start_of(number), rngs[number]
-        algorithm, settings = _tuned(optimiser, start, number, steps / (search_set.count * search_set.estimator.horizon))
+        algorithm, settings = _tuned(
+            optimiser, start, number, steps / (search_set.count * search_set.estimator.horizon)
+        )
         objective = search_set.objective(start, int(rng.integers(2**32)), isinstance(algorithm, Adaptive))
         search = optimiser._replace(algorithm=algorithm).search(objective, start.theta, rng)
         runner.resume(f"restart{number}", search)
@@ -75,18 +77,24 @@ def search_policies(
     with Parallel(min(runner.threads, len(rngs)), backend="threading") as parallel:
         racing = parallel(delayed(enter)(number) for number in range(len(rngs)))
         # Under a risk limit the cheapest may be the one that breaks it, and a set number of iterations is an order.
-        is_race = isinstance(optimiser.algorithm, Adaptive) and optimiser.algorithm.is_open_ended and not optimiser.limit
-        stages = [(share, math.ceil(len(rngs) * left)) for share, left in (STAGES if is_race else STAGES_WITHOUT_A_RACE)]
+        is_race = (
+            isinstance(optimiser.algorithm, Adaptive) and optimiser.algorithm.is_open_ended and not optimiser.limit
+        )
+        stages = [
+            (share, math.ceil(len(rngs) * left)) for share, left in (STAGES if is_race else STAGES_WITHOUT_A_RACE)
+        ]
         lengths = np.diff([0, *(share for share, _ in stages)])
         total = sum(length * count for length, (_, count) in zip(lengths, stages, strict=True))
         reached, entrants = 0.0, racing
         for length, (share, count) in zip(lengths, stages, strict=True):
             if count < len(racing):
-                racing = sorted(racing, key=lambda one, at=reached: search_set.ranking_cost(one.standing_at(at)))
-                racing = racing[:count]
+                costs = [search_set.ranking_cost(one.standing_at(reached)) for one in racing]
+                racing = [racing[place] for place in np.argsort(costs, kind="stable")[:count]]
             search_set.stitcher.threads = max(1, runner.threads // len(racing))  # spare threads score probes
             parallel(
-                delayed(runner.advance)(one.name, one.search, round(share * one.search.algorithm.iterations), length / total)
+                delayed(runner.advance)(
+                    one.name, one.search, round(share * one.search.algorithm.iterations), length / total
+                )
                 for one in racing
             )
             reached = share

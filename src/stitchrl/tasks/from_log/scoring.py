@@ -27,6 +27,7 @@ PROBE_STEPS = 200  # of one point's trajectories: the search averages over its i
 LIMIT_STEPS = 1_500  # the same under a risk limit, since a risk is noisier than a mean
 JUDGED_STEPS = 40_000  # for one policy on held-out rows, which takes a few hundredths of a second
 RANKING_STEPS = 20_000  # for one restart in the race: as much as four iterations
+RISK_ERRORS = 1.28  # standard errors that a risk must keep below its limit: it then holds nine times in ten
 OVERLAP = 2  # trajectories count as independent if each shares at most half its rows with the next
 
 
@@ -35,6 +36,11 @@ class Trial(NamedTuple):
     guarded: Array  # the same, plus charges for leaving the logged range and for what the fits disagree on
     far: float  # the share of its steps that the log does not cover
     points: Array
+    independent: float  # how many trajectories that share no row they are worth
+
+    def highest_risk(self, limit: RiskLimit) -> float:
+        """The most that the true risk plausibly is."""
+        return float(limit.measure(self.returns)) + RISK_ERRORS * limit.standard_error(self.returns, self.independent)
 
 
 class _Rows:
@@ -75,7 +81,11 @@ class SearchSet(_Rows):
         """From the same starts for every policy."""
         starts = some(self.starts, max(2, RANKING_STEPS // self.estimator.horizon))
         repeats = min(self.group, max(1, RANKING_STEPS // self.estimator.horizon // len(starts)))
-        return float(np.nan_to_num(self.guarded(self.follow(policy, np.repeat(starts, repeats, axis=0), self.group)).mean(), nan=np.inf))
+        return float(
+            np.nan_to_num(
+                self.guarded(self.follow(policy, np.repeat(starts, repeats, axis=0), self.group)).mean(), nan=np.inf
+            )
+        )
 
     def objective(self, policy: Policy, seed: int, is_paired: bool) -> Objective:
         """Each iteration draws new starts. Both probes of a pair share theirs; otherwise all points do."""
@@ -112,7 +122,9 @@ class HeldOutSet(_Rows):
 
     def _trial(self, paths: Paths) -> Trial:
         returns, points = require_finite(paths.returns[0]), paths.points[0]
-        return Trial(returns, self.guarded(paths)[0], self.coverage.far_share(points), points)
+        uses = np.bincount(paths.rows[paths.rows >= 0])
+        independent = max(2.0, len(returns) * float(uses.sum() / (uses**2).sum()))  # Kish's effective sample size
+        return Trial(returns, self.guarded(paths)[0], self.coverage.far_share(points), points, independent)
 
     def behaviour(self, log: Batch) -> Array:
         """The cost of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""

@@ -1,5 +1,6 @@
 """The recipe, step by step: `from_log` finds a policy, and `score_controller` judges a given one."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,18 @@ from stitchrl.core.arrays import Array
 from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit
 from stitchrl.tasks.from_log.choosing import Chooser
-from stitchrl.tasks.from_log.cloning import starting_policy
+from stitchrl.tasks.from_log.cloning import on_logged_levels, starting_policy
 from stitchrl.tasks.from_log.judging import check_policy, check_risk, report, score_of
 from stitchrl.tasks.from_log.restarts import Restart, search_policies
+from stitchrl.tasks.from_log.scoring import Trial
 from stitchrl.tasks.from_log.settings import Settings
 from stitchrl.tasks.from_log.survey import Survey, survey_log
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.searching import SEARCH_STREAM, Runner, stream
 from stitchrl.tasks.verdict import Score, fault, has_fault
+
+AIMING_ERRORS = 2.5  # standard errors: those that the verdict asks for, and as many for the two parts' disagreement
+MOST_TIGHTENING = 0.5  # in units of the risk, since a variance cannot be asked to vanish
 
 
 def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
@@ -54,6 +59,7 @@ def score_controller(
     search_set, held_out = survey.search_set, survey.held_out
     with runner.progress.phase("Scoring"):
         if isinstance(controller, Policy):
+            controller = on_logged_levels(controller, settings.estimator.batch)
             trial = held_out.try_out(controller)
             elsewhere = search_set.follow(controller, held_out.starts, held_out.group)
         else:
@@ -70,6 +76,16 @@ def _calibrated_limit(settings: Settings, survey: Survey) -> RiskLimit | None:
     return limit and limit.calibrated(survey.baseline.clone.trial.returns)
 
 
+def _tightened(limit: RiskLimit, clone: Trial) -> RiskLimit:
+    """Where the search aims, so that its answer keeps the limit on other rows, with their error allowed for."""
+    at_clone = copy.copy(limit)
+    at_clone.alpha = float(limit.measure(clone.returns))
+    share = limit.standard_error(clone.returns, clone.independent) / at_clone.calibrated(clone.returns).unit
+    aim = copy.copy(limit)
+    aim.alpha -= limit.unit * min(AIMING_ERRORS * share, MOST_TIGHTENING)
+    return aim
+
+
 def _search(
     settings: Settings, survey: Survey, limit: RiskLimit | None, rngs: list[Generator], runner: Runner
 ) -> list[Restart]:
@@ -80,5 +96,6 @@ def _search(
             clones[number] if number < len(clones) else starting_policy(settings.policies, number, rows, rngs[number])
         )
 
-    optimiser = settings.optimiser._replace(criterion=limit or settings.optimiser.criterion)
+    aim = _tightened(limit, survey.baseline.clone.trial) if limit else settings.optimiser.criterion
+    optimiser = settings.optimiser._replace(criterion=aim)
     return search_policies(survey.search_set, start_of, optimiser, settings.recipe.steps, rngs, runner)
