@@ -10,7 +10,8 @@ from benchmarks.common import Row
 from benchmarks.random_systems import REPORTED_FAMILIES, Description, case
 from benchmarks.recipe import solve
 
-LOGS = 180  # twelve of each pair of a family and a behaviour
+LOGS = 150  # ten of each pair of a family and a behaviour
+BUDGET = "recipe.restarts=2", "recipe.steps=700000"  # a tenth of the default, which would take an hour
 HARM = 0.05  # of the logged cost: a policy that costs this much more is worse
 WORTHWHILE = 0.1  # of the logged cost, saved by the reference
 
@@ -90,5 +91,5 @@ def rows_of(runs: Sequence[Scored]) -> Iterator[Row]:
 
 def run(families: Sequence[str] = REPORTED_FAMILIES) -> Iterator[Row]:
     with parallel_config("loky", inner_max_num_threads=1):
-        runs = Parallel(-1)(delayed(scored)(seed, families) for seed in range(LOGS))
+        runs = Parallel(-1)(delayed(scored)(seed, families, *BUDGET) for seed in range(LOGS))
     yield from rows_of(runs)

@@ -1,9 +1,13 @@
 """What speaks for and against a log of transitions, and a policy that is scored on it."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from stitchrl.core.arrays import Array, spread
 from stitchrl.data import Batch
+from stitchrl.data.lags import better_lags
 from stitchrl.data.schema import Schema
 from stitchrl.estimators import Backtest
 from stitchrl.estimators.diagnostics.support import action_variation, alternation, confounding, effective_dimension
@@ -21,6 +25,7 @@ DOUBTFUL_ALTERNATION = 0.15  # disturbances give 0, and sensor noise alone 0.5
 CLOSE_ERROR, ROUGH_ERROR, DOUBTFUL_ERROR = 0.3, 0.55, 0.8
 DOUBTFUL_UNEXPLAINED, HOPELESS_UNEXPLAINED = 0.4, 0.5  # the same, beyond the log's own noise
 DOUBTFUL_DISAGREEMENT = 0.5  # of the gain: past this, it depends on which rows are asked
+MODEL_ERROR = 0.08  # of the gain: with it, nine intervals in ten hold the truth on the tuning families
 RESTLESS_RATIO, RESTLESS_SHARE = 3, 0.1  # of the logged moves and of the action's range: wear that an operator notices
 
 
@@ -49,7 +54,14 @@ def variation_of(batch: Batch, clone: Policy, held_out: Batch) -> Array:
 
 
 def check_log(batch: Batch, variation: Array, least_variation: float, test: Backtest) -> list[Check]:
-    return [_check_actions(batch, variation, least_variation), *_check_confounding(batch, test), _check_backtest(test)]
+    checks = [_check_actions(batch, variation, least_variation), _check_backtest(test)]
+    return checks + _check_confounding(batch, test) + _check_lags(batch)
+
+
+def _check_lags(batch: Batch) -> list[Check]:
+    if (lags := better_lags(batch)) is None:
+        return []
+    return [doubt(f"The state lacks something that its past shows. Set dataset.lags={lags}, which predicts better.")]
 
 
 def _check_actions(batch: Batch, variation: Array, least: float) -> Check:
@@ -72,14 +84,14 @@ def _check_confounding(batch: Batch, test: Backtest) -> list[Check]:
         return [
             doubt(
                 f"The action's apparent effect changes by {shift:.0%} once earlier states are known, so the state is "
-                "noisy or lacks something. Try dataset.lags, more columns, or a log with random changes to the action."
+                "noisy or lacks something. Try more columns, or a log with random changes to the action."
             )
         ]
     if test.error > ROUGH_ERROR and alternation(batch) > DOUBTFUL_ALTERNATION:
         return [
             doubt(
                 "Sensor noise is large beside the state's changes, and a controller's reactions to the true state can "
-                "then pass as its effects. Try dataset.lags, a longer time step, or larger changes to the action."
+                "then pass as its effects. Try a longer time step, or larger changes to the action."
             )
         ]
     return []
@@ -88,7 +100,7 @@ def _check_confounding(batch: Batch, test: Backtest) -> list[Check]:
 def _check_backtest(test: Backtest) -> Check:
     steps = f"{test.steps} step{'s' * (test.steps > 1)}"
     found = f"In a backtest over {steps}, the error is {test.error:.0%} of that of assuming that nothing changes."
-    mend = " The log may be mostly noise, or the state may lack something: try more columns or dataset.lags."
+    mend = " The log may be mostly noise, or the state may lack something: try more columns."
     if test.error > 1 and test.unexplained > HOPELESS_UNEXPLAINED:
         return fault(found + mend)
     if test.error > DOUBTFUL_ERROR or test.unexplained > DOUBTFUL_UNEXPLAINED:
@@ -101,14 +113,35 @@ def check_coverage(far: float, far_limit: float) -> Check:
     return grade(f"The policy leaves the data on {far:.0%} of its steps.")
 
 
-def check_gain(gain: float, half_width: float, disagreement: float) -> Check:
-    """`disagreement` is between the policy's cost on the search's rows and on the held-out ones."""
-    side = "less" if gain >= 0 else "more"
-    found = f"On held-out rows it costs {abs(gain):.5g} ± {half_width:.5g} {side} than the logged behaviour"
-    if gain <= half_width:
+class Gain(NamedTuple):
+    """What a policy saves on held-out rows, and how that can be off. All are in units of cost."""
+
+    size: float
+    sampling_error: float  # half of its 95% interval, if stitching were exact
+    disagreement: float  # between the policy's cost on the search's rows and on the held-out ones
+    gloom: float  # how much less it saves under the gloomiest plausible fit
+
+    @property
+    def model_error(self) -> float:
+        return math.hypot(self.disagreement, self.gloom, MODEL_ERROR * self.size)
+
+    @property
+    def half_width(self) -> float:
+        return math.hypot(self.sampling_error, self.model_error)
+
+    @property
+    def is_explained_away(self) -> bool:
+        """Whether other rows and a gloomier fit together can take all of it away."""
+        return self.size <= self.disagreement + self.gloom
+
+
+def check_gain(gain: Gain) -> Check:
+    side = "less" if gain.size >= 0 else "more"
+    found = f"On held-out rows it costs {abs(gain.size):.4g} ± {gain.half_width:.2g} {side} than the logged behaviour"
+    if gain.size <= gain.half_width:
         return doubt(f"{found}, which is no clear gain.")
-    if disagreement > DOUBTFUL_DISAGREEMENT * gain:
-        return doubt(f"{found}, but two parts of the log disagree about its cost by {disagreement:.3g}.")
+    if gain.disagreement > DOUBTFUL_DISAGREEMENT * gain.size:
+        return doubt(f"{found}, but two parts of the log disagree about its cost by {gain.disagreement:.3g}.")
     return merit(f"{found}.")
 
 

@@ -1,6 +1,7 @@
 """Gives a policy its verdict on the held-out rows, and gathers the figures behind it."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from stitchrl.core.arrays import Array, evenly, some
 from stitchrl.data import Batch
 from stitchrl.estimators import Backtest
 from stitchrl.search import Neutral, RiskLimit
-from stitchrl.tasks.from_log.checks import check_coverage, check_gain, restlessness
+from stitchrl.tasks.from_log.checks import Gain, restlessness
 from stitchrl.tasks.from_log.choosing import Candidate
 from stitchrl.tasks.from_log.scoring import Trial
 from stitchrl.tasks.from_log.survey import Survey
@@ -27,12 +28,12 @@ class Evidence(NamedTuple):
     backtest: Backtest
 
 
-def check_policy(survey: Survey, trial: Trial, on_search_rows: Array, far_limit: float) -> list[Check]:
-    """`on_search_rows` holds its costs from the same starts on the other part of the log."""
+def gain_of(survey: Survey, trial: Trial, on_search_rows: Array) -> Gain:
+    """`on_search_rows` holds the policy's costs from the same starts on the other part of the log."""
     gains = survey.baseline.behaviour - trial.returns
     disagreement = abs(float(on_search_rows.mean() - trial.returns.mean()))
-    gain = check_gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement)
-    return [gain, check_coverage(trial.far, far_limit)]
+    gloom = float((trial.guarded - trial.returns).mean())
+    return Gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement, gloom)
 
 
 def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
@@ -42,14 +43,16 @@ def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
     return [doubt(f"{found}, so the log cannot show that the risk limit of {limit.alpha:.4g} is met.")]
 
 
-def score_of(survey: Survey, trial: Trial, checks: list[Check]) -> Score:
+def score_of(survey: Survey, trial: Trial, gain: Gain, checks: list[Check]) -> Score:
     behaviour, held_out = survey.baseline.behaviour, survey.held_out
-    cost, reach = float(trial.returns.mean()), held_out.half_width(trial.returns)
-    improvement = held_out.improvement(trial.returns, behaviour)
+    cost, reach = float(trial.returns.mean()), math.hypot(held_out.half_width(trial.returns), gain.model_error)
+    improvement = held_out.improvement(trial.returns, behaviour, gain.model_error)
     return Score(cost, (cost - reach, cost + reach), float(behaviour.mean()), *improvement, verdict_of(checks))
 
 
-def report(batch: Batch, survey: Survey, best: Candidate, score: Score, limit: RiskLimit | None, seed: int) -> Outcome:
+def report(
+    batch: Batch, survey: Survey, best: Candidate, gain: Gain, score: Score, limit: RiskLimit | None, seed: int
+) -> Outcome:
     (policy, trial, restart), held_out, behaviour = best, survey.held_out, survey.baseline.behaviour
     estimator = copy.copy(held_out.estimator)
     estimator.trajectories, estimator.x0 = held_out.count, held_out.starts
@@ -67,11 +70,11 @@ def report(batch: Batch, survey: Survey, best: Candidate, score: Score, limit: R
         outcome.result["feasible"] = outcome.result["risk"]["met"] = not check_risk(trial, limit)
     outcome.result["standard_error"] = held_out.standard_error(trial.returns)
     outcome.result["checks"] = {
-        "cost_ci95": held_out.half_width(trial.returns),
+        "cost_ci95": score.interval[1] - score.cost,
         "behaviour_cost": behaviour.mean(),
         "behaviour_ci95": held_out.half_width(behaviour),
-        "gain": (behaviour - trial.returns).mean(),
-        "gain_ci95": held_out.half_width(behaviour - trial.returns),
+        "gain": gain.size,
+        "gain_ci95": gain.half_width,
         "clone_cost": survey.baseline.clone.trial.returns.mean(),
         "far_share": trial.far,
         "action_variation": survey.variation,

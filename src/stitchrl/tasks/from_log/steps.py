@@ -9,16 +9,18 @@ from numpy.random import Generator
 from stitchrl.core.arrays import Array
 from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit
-from stitchrl.tasks.from_log.choosing import Chooser
+from stitchrl.tasks.from_log.checks import Gain, check_coverage, check_gain
+from stitchrl.tasks.from_log.choosing import Candidate, Chooser
 from stitchrl.tasks.from_log.cloning import on_logged_levels, starting_policy
-from stitchrl.tasks.from_log.judging import check_policy, check_risk, report, score_of
+from stitchrl.tasks.from_log.hidden_causes import check_hidden_causes
+from stitchrl.tasks.from_log.judging import check_risk, gain_of, report, score_of
 from stitchrl.tasks.from_log.restarts import Restart, search_policies
 from stitchrl.tasks.from_log.scoring import Trial
 from stitchrl.tasks.from_log.settings import Settings
 from stitchrl.tasks.from_log.survey import Survey, survey_log
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.searching import SEARCH_STREAM, Runner, stream
-from stitchrl.tasks.verdict import Score, fault, has_fault
+from stitchrl.tasks.verdict import Check, Grade, Score, fault, has_fault
 
 AIMING_ERRORS = 2.5  # standard errors: those that the verdict asks for, and as many for the two parts' disagreement
 MOST_TIGHTENING = 0.5  # in units of the risk, since a variance cannot be asked to vanish
@@ -38,14 +40,16 @@ def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
             best, faults = Chooser(survey.held_out, limit, far_limit).choose(restarts, best, survey.baseline.behaviour)
         checks = checks + faults
 
+    if not has_fault(checks):
+        checks = _check_answer(settings, survey, best) + checks
     if has_fault(checks):
         kept = "a clone of the logged behaviour" if is_cloned else "the one that you started from"
-        checks = [*checks, fault(f"The log cannot support an improvement, so the policy is {kept}.")]
-    else:
-        elsewhere = survey.search_set.follow(best.policy, survey.held_out.starts, survey.held_out.group)
-        checks = check_policy(survey, best.trial, elsewhere.returns[0], far_limit) + checks
-    score = score_of(survey, best.trial, check_risk(best.trial, limit) + checks)
-    outcome = report(settings.estimator.batch, survey, best, score, limit, seed)
+        best = survey.baseline.clone
+        checks = [check for check in checks if check in survey.checks or check.grade == Grade.FAULT]
+        checks.append(fault(f"The log cannot support an improvement, so the policy is {kept}."))
+    gain = _gain(survey, best)
+    score = score_of(survey, best.trial, gain, check_risk(best.trial, limit) + checks)
+    outcome = report(settings.estimator.batch, survey, best, gain, score, limit, seed)
     outcome.result["is_clone"] = is_cloned and best.restart is None
     return outcome
 
@@ -65,10 +69,28 @@ def score_controller(
         else:
             trial = held_out.try_controller(controller)
             elsewhere = search_set.stitcher.follow_controllers(controller, held_out.starts, held_out.group)
-    checks = check_policy(survey, trial, elsewhere.returns[0], settings.recipe.far_limit)
-    if trial.returns.mean() >= survey.baseline.behaviour.mean():
+    gain, policy = gain_of(survey, trial, elsewhere.returns[0]), controller if isinstance(controller, Policy) else None
+    checks = [check_gain(gain), check_coverage(trial.far, settings.recipe.far_limit)]
+    if gain.size <= 0:
         checks[0] = fault(checks[0].reason)
-    return score_of(survey, trial, check_risk(trial, _calibrated_limit(settings, survey)) + checks + survey.checks)
+    else:
+        checks += check_hidden_causes(settings.estimator.batch, policy)
+    checks = check_risk(trial, _calibrated_limit(settings, survey)) + checks + survey.checks
+    return score_of(survey, trial, gain, checks)
+
+
+def _gain(survey: Survey, candidate: Candidate) -> Gain:
+    elsewhere = survey.search_set.follow(candidate.policy, survey.held_out.starts, survey.held_out.group)
+    return gain_of(survey, candidate.trial, elsewhere.returns[0])
+
+
+def _check_answer(settings: Settings, survey: Survey, best: Candidate) -> list[Check]:
+    gain = _gain(survey, best)
+    # Under a risk limit an answer may rightly cost more than the log.
+    if gain.is_explained_away and not settings.optimiser.limit:
+        return [fault("The best policy that was found gains nothing once the estimate's own error is allowed for.")]
+    checks = [check_gain(gain), check_coverage(best.trial.far, settings.recipe.far_limit)]
+    return checks + check_hidden_causes(settings.estimator.batch, best.policy)
 
 
 def _calibrated_limit(settings: Settings, survey: Survey) -> RiskLimit | None:
