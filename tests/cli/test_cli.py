@@ -86,7 +86,7 @@ def test_a_users_classes_plug_in(cli):
         (["dataset.n=0"], "dataset.n"),
         (["dataset=file"], "dataset.path"),
         (["dataset.path=log.csv"], "dataset=file"),
-        (["experiment=from_log", "dataset=lq", "estimator=monte_carlo"], "stitches a log"),
+        (["experiment=from_log", "dataset=lq", "estimator=monte_carlo"], "works from a log"),
         (["seed=abc"], "seed"),
         (["seed=1,2"], "Add -m"),
         (["seed=${nothing}x"], "seed"),

@@ -53,7 +53,8 @@ def test_the_pole_stays_up():
 @pytest.mark.parametrize("family", ["linear", "affine", "rbf", "mlp"])
 def test_every_family_beats_the_operator_within_the_logged_actions(family):
     batch = Tanks().sample(6000, "run", np.random.default_rng(0))
-    found = solve(head(batch, 1), f"policy={family}", "estimator.horizon=100", *SMALL)
+    budget = [] if family == "linear" else SMALL  # with no offset, its gain is small and hard to find
+    found = solve(head(batch, 1), f"policy={family}", "estimator.horizon=100", *budget)
     operator = batch.costs.mean() * (1 - 0.99**100) / 0.01
     assert found.policy.family == family
     assert MonteCarlo(Tanks()).evaluate(found.policy).mean < (0.7 if family == "linear" else 0.2) * operator
@@ -65,7 +66,7 @@ def test_every_family_beats_the_operator_within_the_logged_actions(family):
 def test_every_risk_limit_binds(cli, risk, limit):
     result = cli("experiment=from_log", "dataset=throttle", f"risk={risk}", f"risk.alpha={limit}", *SMALL).result
     assert result["feasible"]
-    assert result["true_risk"] == pytest.approx(limit, rel=0.25)
+    assert 0.6 * limit < result["true_risk"] <= 1.05 * limit
 
 
 def test_a_long_horizon_still_gets_enough_trajectories_for_its_risk(cli):

@@ -6,15 +6,18 @@ No backtest can show this, since held-out rows share the fault.
 
 import numpy as np
 
-from stitchrl.core.arrays import some, spread
+from stitchrl.core.arrays import Array, some, spread
 from stitchrl.data import Batch
-from stitchrl.policies import AffinePolicy, Policy
+from stitchrl.policies import Policy
 from stitchrl.tasks.verdict import Check, doubt, fault
 
 MOST_ROWS = 20_000  # which put a correlation within 0.01
 FEWEST_MOVES = 30  # of an action, for a correlation at all
 DRIFT = 0.4  # the correlation from move to move of what the state leaves unexplained; a test signal gives 0
-LEAST_FEEDBACK = 0.025  # of the actions' variance, which the state must explain; under random actions it is less
+SLOW = 0.05  # the same correlation, from which an action goes with the state that it has caused
+PAST_STEPS = 3  # enough to foretell a smooth test signal
+BEYOND_CHANCE = 4  # by chance, rows × the share explained is about the number of states
+ROUNDING = 1e-6  # of a column's spread, below which a direction is only rounding
 OPPOSITE = -0.5  # the correlation between the new and the logged feedback
 
 _DRIFTING = "The logged action drifts in a way that the state does not explain."
@@ -27,32 +30,54 @@ _MEND = (
 
 def check_hidden_causes(batch: Batch, policy: Policy | None) -> list[Check]:
     """Either sign is a doubt, and both are a fault. `policy` is None for a controller with a memory of its own."""
-    rows = some(np.arange(len(batch)), MOST_ROWS)
-    clone = AffinePolicy.for_batch(batch, np.random.default_rng(0), normalize=True)
-    clone.restrict(None, clone.ignored)  # the trend of a relay's switching, and not its steps
-    clone = clone.cloned(batch.states[rows], batch.actions[rows])
-    signs = [_DRIFTING] * _is_drifting(batch, clone)
-    signs += [_REVERSED] * (policy is not None and _is_reversed(batch, clone, policy))
+    is_drifting = _persistence(batch, counts_holds=False) > DRIFT  # a random step that is held is a good test signal
+    signs = [_DRIFTING] * is_drifting + [_REVERSED] * (policy is not None and _is_reversed(batch, policy))
     grade = fault if len(signs) > 1 else doubt
     return [grade(" ".join([*signs, _MEND]))] if signs else []
 
 
-def _is_drifting(batch: Batch, clone: Policy) -> bool:
-    """Only rows at which the action moves count, since a random step that is held is a good test signal."""
+def _persistence(batch: Batch, counts_holds: bool) -> float:
+    """The highest correlation, from one row to the next, of the part of an action that the state does not explain."""
     if not len(rows := some(np.flatnonzero(batch.continues), MOST_ROWS)):
-        return False
-    now, then = (batch.actions[at] - clone(batch.states[at]) for at in (rows, rows + 1))
-    for action, moves in enumerate((batch.actions[rows] != batch.actions[rows + 1]).T):
-        if np.count_nonzero(moves) >= FEWEST_MOVES:
-            first, second = (misses[moves, action] - misses[:, action].mean() for misses in (now, then))
-            if first @ second > DRIFT * np.linalg.norm(first) * np.linalg.norm(second):
-                return True
-    return False
+        return 0.0
+    states = (batch.states[rows] - batch.states[rows].mean(axis=0)) / spread(batch.states)
+    gains = np.linalg.lstsq(states, batch.actions[rows], ROUNDING)[0] / spread(batch.states)[:, None]
+    now, then = (batch.actions[at] - batch.states[at] @ gains for at in (rows, rows + 1))
+    highest = 0.0
+    for action, counts in enumerate(((batch.actions[rows] != batch.actions[rows + 1]) | counts_holds).T):
+        if np.count_nonzero(counts) >= FEWEST_MOVES:
+            first, second = (misses[counts, action] - misses[:, action].mean() for misses in (now, then))
+            highest = max(highest, first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
+    return float(highest)
 
 
-def _is_reversed(batch: Batch, clone: Policy, policy: Policy) -> bool:
+def _is_reversed(batch: Batch, policy: Policy) -> bool:
     """Whoever ran the plant probably knew which way the action works."""
-    states, scale = some(batch.states, MOST_ROWS), spread(batch.actions)
-    logged, new = ((actions - actions.mean(axis=0)) / scale for actions in (clone(states), policy(states)))
-    has_feedback = (logged**2).mean() >= LEAST_FEEDBACK
-    return bool(has_feedback and (logged * new).sum() < OPPOSITE * np.linalg.norm(logged) * np.linalg.norm(new))
+    if (gains := _logged_feedback(batch)) is None:
+        return False
+    states = some(batch.states, MOST_ROWS)
+    both = states[:, : batch.measured_dim] @ gains, policy(states)
+    logged, new = ((actions - actions.mean(axis=0)) / spread(batch.actions) for actions in both)
+    return bool((logged * new).sum() < OPPOSITE * np.linalg.norm(logged) * np.linalg.norm(new))
+
+
+def _logged_feedback(batch: Batch) -> Array | None:
+    """How the actions answered news of the state: (measured, dim u), or None if they did not.
+
+    What the past foretells of a slow action is taken out, since a test signal goes with the state only by causing it.
+    """
+    is_slow = _persistence(batch, counts_holds=True) > SLOW
+    past = PAST_STEPS if is_slow and (batch.steps_left > PAST_STEPS).mean() > 0.5 else 0
+    rows, measured = some(np.flatnonzero(batch.steps_left > past), MOST_ROWS) + past, batch.measured_dim
+    points = [np.hstack([batch.states[rows - lag, :measured], batch.actions[rows - lag]]) for lag in range(past + 1)]
+    scale = spread(points[0])
+    now, *earlier = ((point - point.mean(axis=0)) / scale for point in points)
+    if earlier:
+        known = np.hstack(earlier)
+        now = now - known @ np.linalg.lstsq(known, now, ROUNDING)[0]
+    news, actions = np.hsplit(now, [measured])
+    gains = np.linalg.lstsq(news, actions, ROUNDING)[0]
+    explained = ((news @ gains) ** 2).sum() / ((actions**2).sum() + 1e-300)
+    if len(rows) * explained < BEYOND_CHANCE * (measured + 2):
+        return None
+    return gains * scale[measured:] / scale[:measured, None]
