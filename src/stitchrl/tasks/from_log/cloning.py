@@ -6,15 +6,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from stitchrl.core.arrays import Array, some
+from stitchrl.core.arrays import Array, some, spread
 from stitchrl.data import Batch
 from stitchrl.policies import Policy
 
 Family = Callable[[Generator], Policy]  # makes a fresh policy
 
 CLONE_ROWS = 4_000  # enough for a few hundred parameters, and quick to fit
+FINAL_ROWS = 16_000  # which average the noise out of noisy actions, in a few seconds
 START_ROWS = 800  # for a clone that only starts a search, and is never the answer
-RICHER_HANDICAP = 1.1  # a richer family must miss by a tenth less to count as the truer clone
+CLEAR_ERRORS = 3.0  # standard errors; two would be too few, since rows that follow one another are alike
 
 
 def on_logged_levels(policy: Policy, batch: Batch) -> Policy:
@@ -50,9 +51,21 @@ def clone_behaviour(families: Policy | Sequence[Family], rows: Batch, rngs: list
     return [starting_policy(families, number, rows, rng) for number, rng in enumerate(rngs[:count])]
 
 
+def final_clone(clones: list[Policy], rows: Batch, held_out: Batch) -> Policy:
+    """The clone to hand over when nothing better is supported. It is worth more rows than a search's start."""
+    states, actions = (some(columns, FINAL_ROWS) for columns in (rows.states, rows.actions))
+    return truest([clone.cloned(states, actions) for clone in clones] if len(rows) > CLONE_ROWS else clones, held_out)
+
+
 def truest(clones: list[Policy], held_out: Batch) -> Policy:
-    errors = [misses(clone, held_out).mean() * RICHER_HANDICAP**number for number, clone in enumerate(clones)]
-    return clones[int(np.argmin(errors))]
+    """A richer family wins if it misses less beyond chance. Row by row, since noise in the actions hides it in sums."""
+    best, scale = clones[0], spread(held_out.actions)
+    for richer in clones[1:]:
+        before, after = (((misses(clone, held_out) / scale) ** 2).sum(axis=1) for clone in (best, richer))
+        gains = before - after
+        if gains.mean() > CLEAR_ERRORS * gains.std() / np.sqrt(len(gains)):
+            best = richer
+    return best
 
 
 def misses(policy: Policy, rows: Batch) -> Array:

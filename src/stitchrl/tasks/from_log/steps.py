@@ -11,7 +11,7 @@ from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit
 from stitchrl.tasks.from_log.checks import Gain, check_coverage, check_gain
 from stitchrl.tasks.from_log.choosing import Candidate, Chooser
-from stitchrl.tasks.from_log.cloning import on_logged_levels, starting_policy
+from stitchrl.tasks.from_log.cloning import final_clone, on_logged_levels, starting_policy
 from stitchrl.tasks.from_log.hidden_causes import check_hidden_causes
 from stitchrl.tasks.from_log.judging import check_risk, gain_of, report, score_of
 from stitchrl.tasks.from_log.restarts import Restart, search_policies
@@ -44,7 +44,7 @@ def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
         checks = _check_answer(settings, survey, best) + checks
     if has_fault(checks):
         kept = "a clone of the logged behaviour" if is_cloned else "the one that you started from"
-        best = survey.baseline.clone
+        best = _final_clone(survey) if is_cloned else survey.baseline.clone
         checks = [check for check in checks if check in survey.checks or check.grade == Grade.FAULT]
         checks.append(fault(f"The log cannot support an improvement, so the policy is {kept}."))
     gain = _gain(survey, best)
@@ -77,6 +77,11 @@ def score_controller(
         checks += check_hidden_causes(settings.estimator.batch, policy)
     checks = check_risk(trial, _calibrated_limit(settings, survey)) + checks + survey.checks
     return score_of(survey, trial, gain, checks)
+
+
+def _final_clone(survey: Survey) -> Candidate:
+    clone = final_clone(survey.baseline.clones, survey.search_set.estimator.batch, survey.held_out.estimator.batch)
+    return Candidate(clone, survey.held_out.try_out(clone))
 
 
 def _gain(survey: Survey, candidate: Candidate) -> Gain:
