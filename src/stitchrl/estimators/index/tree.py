@@ -107,7 +107,7 @@ def _merge_twins(points: Array, next_twin: Array) -> Array:
 
 @compiled(lanes, allocates=True)
 def _arrange(points: Array, rows: Array) -> None:
-    """JobSpec points and rows so that every aligned run of WIDTH^k of them is a cell of a k-d tree."""
+    """Order points and rows so that every aligned run of WIDTH^k of them is a cell of a k-d tree."""
     pending = [(0, len(rows))]
     while pending:
         start, stop = pending.pop()

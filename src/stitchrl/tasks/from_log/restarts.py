@@ -9,8 +9,9 @@ import numpy as np
 from joblib import Parallel, delayed
 from numpy.random import Generator
 
+from stitchrl.core.arrays import Array
 from stitchrl.policies import Policy
-from stitchrl.search import Adaptive, Algorithm, Search, SearchResult
+from stitchrl.search import Adaptive, Algorithm, Neutral, Search, SearchResult
 from stitchrl.tasks.from_log.scoring import SearchSet
 from stitchrl.tasks.searching import Optimiser, Runner
 
@@ -21,6 +22,7 @@ RECENT_ITERATES = 30  # whose mean stands for a restart in the race, since one i
 FEWEST_ROUNDS = 4  # whatever the budget, since the step size is learned from round to round
 USUAL_DELTA = 0.1  # a tenth of a standard deviation, since policies are normalised
 REACHES = (1.0, 3.0, 2.0, 3.0)  # each restart's δ, as a multiple of that: wide probes leave a poor clone's basin
+PILOT_REACH = 0.6  # of a restart's first δ, which is about its δ over the whole search
 LIMIT_BUDGET = 3  # times the steps under a risk limit, since λ must settle too
 LIMIT_PAIRS = 3  # λ moves once an iteration, so it needs many cheap ones
 
@@ -48,9 +50,13 @@ class _Entrant(NamedTuple):
     settings: dict[str, float]
 
     def standing_at(self, share: float) -> Policy:
-        """Its mean iterate shortly before this share of its iterations. A resumed search may be further by now."""
-        iterates = self.search.iterates[: round(share * self.search.algorithm.iterations)]
-        return self.start.with_theta(iterates[-RECENT_ITERATES:].mean(axis=0)) if len(iterates) else self.start
+        iteration = round(share * self.search.algorithm.iterations)
+        return self.start.with_theta(_theta_at(self.search, iteration)) if iteration and self.search.t else self.start
+
+
+def _theta_at(search: Search, iteration: int) -> Array:
+    """Its mean iterate shortly before this iteration. A resumed search may be further by now."""
+    return search.iterates[:iteration][-RECENT_ITERATES:].mean(axis=0)
 
 
 def search_policies(
@@ -68,7 +74,11 @@ def search_policies(
         algorithm, settings = _tuned(
             optimiser, start, number, steps / (search_set.count * search_set.estimator.horizon)
         )
-        objective = search_set.objective(start, int(rng.integers(2**32)), isinstance(algorithm, Adaptive))
+        seed, is_paired, focus = int(rng.integers(2**32)), isinstance(algorithm, Adaptive), None
+        if is_paired and type(optimiser.criterion) is Neutral:  # weights leave a mean as it is, but no risk
+            delta, points = PILOT_REACH * settings["delta"], 2 * int(settings["pairs"])
+            focus = search_set.focus(start, lambda iteration: _theta_at(search, iteration), delta, points, seed)
+        objective = search_set.objective(start, seed, is_paired, focus)
         search = optimiser._replace(algorithm=algorithm).search(objective, start.theta, rng)
         runner.resume(f"restart{number}", search)
         return _Entrant(f"restart{number}", start, search, settings)

@@ -16,6 +16,7 @@ from stitchrl.estimators.stitching.kernel import Paths
 from stitchrl.policies import LinearPolicy, Policy
 from stitchrl.policies.runtime import program_of
 from stitchrl.search import RiskLimit
+from stitchrl.tasks.from_log.focusing import FEWEST_STARTS, Focus
 from stitchrl.tasks.from_log.framing import USED_SHARE, Parts
 
 MARGIN = 0.1  # of the logged range, by which a stitched state may leave it before it is charged
@@ -87,7 +88,17 @@ class SearchSet(_Rows):
             )
         )
 
-    def objective(self, policy: Policy, seed: int, is_paired: bool) -> Objective:
+    def focus(self, policy: Policy, theta_at: Callable[[int], Array], delta: float, points: int, seed: int) -> Focus | None:
+        """For a search that scores so many `points` an iteration. None if the starts are too few to choose among."""
+        if len(np.unique(self.starts, axis=0)) < FEWEST_STARTS:
+            return None
+
+        def costs_from(thetas: Array, starts: Array) -> Array:
+            return self.guarded(self.stitcher.follow(program_of(policy), thetas, starts[None], 1))
+
+        return Focus(self.starts, costs_from, theta_at, delta, points * self.count, seed)
+
+    def objective(self, policy: Policy, seed: int, is_paired: bool, focus: Focus | None = None) -> Objective:
         """Each iteration draws new starts. Both probes of a pair share theirs; otherwise all points do."""
         program = program_of(policy)
 
@@ -95,8 +106,11 @@ class SearchSet(_Rows):
             owner = (np.arange(len(thetas)) + 1) // 2 if is_paired and len(thetas) % 2 else np.zeros(1, int)
             rng = np.random.default_rng([seed, iteration])
             chosen = rng.integers(len(self.starts), size=(owner[-1] + 1, self.count))
+            weights = np.ones(chosen.shape)
+            if focus:  # only for the probes, since θ's own costs make the search's curves
+                chosen[1:], weights[1:] = focus.draw((owner[-1], self.count), iteration, rng)
             paths = self.stitcher.follow(program, thetas, self.starts[chosen[owner]], self.group)
-            return self.guarded(paths)
+            return self.guarded(paths) * weights[owner]
 
         return score
 
