@@ -10,8 +10,9 @@ from benchmarks.common import Row
 from benchmarks.random_systems import REPORTED_FAMILIES, Description, case
 from benchmarks.recipe import solve
 
-LOGS = 150  # ten of each pair of a family and a behaviour
-BUDGET = "recipe.restarts=2", "recipe.steps=700000"  # a tenth of the default, which would take an hour
+# Ten of each pair of a family and a behaviour. Lower seeds were in view while the checks were built.
+SEEDS = range(150, 300)
+BUDGET = "recipe.restarts=2", "recipe.steps=700000"  # a tenth of the default steps, to save time
 HARM = 0.05  # of the logged cost: a policy that costs this much more is worse
 WORTHWHILE = 0.1  # of the logged cost, saved by the reference
 
@@ -91,5 +92,9 @@ def rows_of(runs: Sequence[Scored]) -> Iterator[Row]:
 
 def run(families: Sequence[str] = REPORTED_FAMILIES) -> Iterator[Row]:
     with parallel_config("loky", inner_max_num_threads=1):
-        runs = Parallel(-1)(delayed(scored)(seed, families, *BUDGET) for seed in range(LOGS))
+        runs = Parallel(-1)(delayed(scored)(seed, families, *BUDGET) for seed in SEEDS)
     yield from rows_of(runs)
+    for harmful in (run for run in runs if run.is_worse and run.verdict != "unsupported"):
+        drawn = harmful.case
+        what = f"seed {drawn.seed}, {harmful.verdict}: {', '.join([drawn.behaviour, *drawn.troubles])}"
+        yield Row(f"  true gain of {what}", 100 * harmful.true, "%")

@@ -25,7 +25,9 @@ DOUBTFUL_ALTERNATION = 0.15  # disturbances give 0, and sensor noise alone 0.5
 CLOSE_ERROR, ROUGH_ERROR, DOUBTFUL_ERROR = 0.3, 0.55, 0.8
 DOUBTFUL_UNEXPLAINED, HOPELESS_UNEXPLAINED = 0.4, 0.5  # the same, beyond the log's own noise
 DOUBTFUL_DISAGREEMENT = 0.5  # of the gain: past this, it depends on which rows are asked
-MODEL_ERROR = 0.08  # of the gain: with it, nine intervals in ten hold the truth on the tuning families
+MODEL_ERROR = (
+    0.08  # of the gain, for what no fit shows: about the usual miss of a supported gain on the tuning families
+)
 RESTLESS_RATIO, RESTLESS_SHARE = 3, 0.1  # of the logged moves and of the action's range: wear that an operator notices
 
 

@@ -18,9 +18,11 @@ SLOW = 0.05  # the same correlation, from which an action goes with the state th
 PAST_STEPS = 3  # enough to foretell a smooth test signal
 BEYOND_CHANCE = 4  # by chance, rows × the share explained is about the number of states
 ROUNDING = 1e-6  # of a column's spread, below which a direction is only rounding
+IDLE = 0.03  # of what pulls the state back; on the tuning families, 54 of 55 unconfounded controllers supply more
 OPPOSITE = -0.5  # the correlation between the new and the logged feedback
 
 _DRIFTING = "The logged action drifts in a way that the state does not explain."
+_IDLE = "The logged controller reacts to the state, yet seems to do nothing to steady it."
 _REVERSED = "The new controller pushes in the opposite direction to the logged one."
 _MEND = (
     "If the action answered something that is not in the log, such as a load, its effect has been misjudged. "
@@ -29,44 +31,63 @@ _MEND = (
 
 
 def check_hidden_causes(batch: Batch, policy: Policy | None) -> list[Check]:
-    """Either sign is a doubt, and both are a fault. `policy` is None for a controller with a memory of its own."""
-    is_drifting = _persistence(batch, counts_holds=False) > DRIFT  # a random step that is held is a good test signal
-    signs = [_DRIFTING] * is_drifting + [_REVERSED] * (policy is not None and _is_reversed(batch, policy))
+    """One sign is a doubt, and more are a fault. `policy` is None for a controller with a memory of its own."""
+    of_moves, of_rows = _persistence(batch)
+    signs = [_DRIFTING] * (of_moves > DRIFT)  # a random step that is held is a good test signal
+    if (feedback := _logged_feedback(batch, is_slow=of_rows > SLOW)) is not None:
+        signs += [_IDLE] * (_steadying_share(batch, feedback) < IDLE)
+        signs += [_REVERSED] * (policy is not None and _is_reversed(batch, feedback, policy))
     grade = fault if len(signs) > 1 else doubt
     return [grade(" ".join([*signs, _MEND]))] if signs else []
 
 
-def _persistence(batch: Batch, counts_holds: bool) -> float:
-    """The highest correlation, from one row to the next, of the part of an action that the state does not explain."""
+def _persistence(batch: Batch) -> tuple[float, float]:
+    """The highest correlation, from one row to the next, of the part of an action that the state does not explain.
+
+    The first figure counts only the rows where the action moves, and the second counts all.
+    """
     if not len(rows := some(np.flatnonzero(batch.continues), MOST_ROWS)):
-        return 0.0
+        return 0.0, 0.0
     states = (batch.states[rows] - batch.states[rows].mean(axis=0)) / spread(batch.states)
     gains = np.linalg.lstsq(states, batch.actions[rows], ROUNDING)[0] / spread(batch.states)[:, None]
     now, then = (batch.actions[at] - batch.states[at] @ gains for at in (rows, rows + 1))
-    highest = 0.0
-    for action, counts in enumerate(((batch.actions[rows] != batch.actions[rows + 1]) | counts_holds).T):
-        if np.count_nonzero(counts) >= FEWEST_MOVES:
-            first, second = (misses[counts, action] - misses[:, action].mean() for misses in (now, then))
-            highest = max(highest, first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
-    return float(highest)
+
+    def highest(counted: Array) -> float:
+        correlations = [0.0]
+        for action in np.flatnonzero(counted.sum(axis=0) >= FEWEST_MOVES):
+            first, second = (misses[counted[:, action], action] - misses[:, action].mean() for misses in (now, then))
+            correlations.append(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
+        return float(max(correlations))
+
+    return highest(batch.actions[rows] != batch.actions[rows + 1]), highest(np.ones(now.shape, bool))
 
 
-def _is_reversed(batch: Batch, policy: Policy) -> bool:
+def _steadying_share(batch: Batch, feedback: Array) -> float:
+    """The logged feedback's part in pulling the state back, by the traces of a linear fit.
+
+    An action that cancels a hidden load looks powerless, and then so does the feedback.
+    """
+    rows, measured = some(np.arange(len(batch)), MOST_ROWS), batch.measured_dim
+    points, changes = batch.points(rows), (batch.next_states[rows] - batch.states[rows])[:, :measured]
+    scale = spread(points)
+    effects = np.linalg.lstsq((points - points.mean(axis=0)) / scale, changes, ROUNDING)[0] / scale[:, None]
+    by_feedback, by_itself = -np.trace(feedback @ effects[batch.state_dim :]), -np.trace(effects[:measured])
+    return float(by_feedback / (abs(by_feedback + by_itself) + 1e-300))
+
+
+def _is_reversed(batch: Batch, feedback: Array, policy: Policy) -> bool:
     """Whoever ran the plant probably knew which way the action works."""
-    if (gains := _logged_feedback(batch)) is None:
-        return False
     states = some(batch.states, MOST_ROWS)
-    both = states[:, : batch.measured_dim] @ gains, policy(states)
+    both = states[:, : batch.measured_dim] @ feedback, policy(states)
     logged, new = ((actions - actions.mean(axis=0)) / spread(batch.actions) for actions in both)
     return bool((logged * new).sum() < OPPOSITE * np.linalg.norm(logged) * np.linalg.norm(new))
 
 
-def _logged_feedback(batch: Batch) -> Array | None:
+def _logged_feedback(batch: Batch, is_slow: bool) -> Array | None:
     """How the actions answered news of the state: (measured, dim u), or None if they did not.
 
     What the past foretells of a slow action is taken out, since a test signal goes with the state only by causing it.
     """
-    is_slow = _persistence(batch, counts_holds=True) > SLOW
     past = PAST_STEPS if is_slow and (batch.steps_left > PAST_STEPS).mean() > 0.5 else 0
     rows, measured = some(np.flatnonzero(batch.steps_left > past), MOST_ROWS) + past, batch.measured_dim
     points = [np.hstack([batch.states[rows - lag, :measured], batch.actions[rows - lag]]) for lag in range(past + 1)]

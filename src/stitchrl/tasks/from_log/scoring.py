@@ -88,7 +88,9 @@ class SearchSet(_Rows):
             )
         )
 
-    def focus(self, policy: Policy, theta_at: Callable[[int], Array], delta: float, points: int, seed: int) -> Focus | None:
+    def focus(
+        self, policy: Policy, theta_at: Callable[[int], Array], delta: float, points: int, seed: int
+    ) -> Focus | None:
         """For a search that scores so many `points` an iteration. None if the starts are too few to choose among."""
         if len(np.unique(self.starts, axis=0)) < FEWEST_STARTS:
             return None

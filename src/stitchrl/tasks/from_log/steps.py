@@ -41,13 +41,14 @@ def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
         checks = checks + faults
 
     if not has_fault(checks):
-        checks = _check_answer(settings, survey, best) + checks
+        gain = _gain(survey, best)
+        checks = _check_answer(settings, best, gain) + checks
     if has_fault(checks):
         kept = "a clone of the logged behaviour" if is_cloned else "the one that you started from"
         best = _final_clone(survey) if is_cloned else survey.baseline.clone
         checks = [check for check in checks if check in survey.checks or check.grade == Grade.FAULT]
         checks.append(fault(f"The log cannot support an improvement, so the policy is {kept}."))
-    gain = _gain(survey, best)
+        gain = _gain(survey, best)
     score = score_of(survey, best.trial, gain, check_risk(best.trial, limit) + checks)
     outcome = report(settings.estimator.batch, survey, best, gain, score, limit, seed)
     outcome.result["is_clone"] = is_cloned and best.restart is None
@@ -89,8 +90,7 @@ def _gain(survey: Survey, candidate: Candidate) -> Gain:
     return gain_of(survey, candidate.trial, elsewhere.returns[0])
 
 
-def _check_answer(settings: Settings, survey: Survey, best: Candidate) -> list[Check]:
-    gain = _gain(survey, best)
+def _check_answer(settings: Settings, best: Candidate, gain: Gain) -> list[Check]:
     # Under a risk limit an answer may rightly cost more than the log.
     if gain.is_explained_away and not settings.optimiser.limit:
         return [fault("The best policy that was found gains nothing once the estimate's own error is allowed for.")]
