@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from stitchrl import load_policy
+from stitchrl.policies.storage import fingerprint_of
 from tests.conftest import ROOT, strict_json, tracked
 
 COMMAND = ["algorithm=mcpn_sf", "risk=variance", "algorithm.iterations=6"]
@@ -54,3 +55,8 @@ def test_a_tracked_run_is_compared(cli, stored, store, tmp_path):
         csv.DictReader((path / "summary.csv").read_text().splitlines()) for path in (stored, tmp_path / "now")
     )
     assert then.items() - {("format_version", then["format_version"])} <= now.items()
+
+
+def test_a_saved_policy_has_the_fingerprint_that_the_first_release_gave_it():
+    """Or a folder whose command names policy.path would not resume."""
+    assert fingerprint_of(load_policy(ROOT / "tests/samples/stored/v1/policy_mlp.json")) == "6c75f73cc663c0e6"

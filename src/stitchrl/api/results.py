@@ -12,7 +12,7 @@ from stitchrl.policies import Policy
 from stitchrl.reports.run import run_report
 from stitchrl.reports.text import lines_of, saving_line, verdict_lines
 from stitchrl.results.folder import MANIFEST
-from stitchrl.results.job import REPORT, files_of, store_files
+from stitchrl.results.job import REPORT, alternative_file, files_of, store_files
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.verdict import Score
 
@@ -22,6 +22,7 @@ class Result:
 
     verdict: "supported", "doubtful" or "unsupported"; `reasons` says why, objections first.
     improvement: the share of the logged cost that the policy saves; `improvement_interval` is its 95% interval.
+    alternatives: for a loop, a "gentler" and a "firmer" tuning, where they were found.
     account: what was understood of the log.
     details: the fields of result.json.
     """
@@ -29,6 +30,7 @@ class Result:
     def __init__(self, outcome: Outcome, account: Account | None) -> None:
         self._outcome, self.account = outcome, account
         self.policy: Policy = outcome.policy
+        self.alternatives: dict[str, Policy] = outcome.alternatives
         self.verdict: str = outcome.result["verdict"]
         self.reasons: list[str] = outcome.result["reasons"]
         self.improvement: float = outcome.result["improvement"]
@@ -40,6 +42,8 @@ class Result:
         folder = Path(folder).expanduser()
         if (folder / MANIFEST).exists():
             raise InputError(f"{folder} holds a run of the command line, which this would overwrite. Use another")
+        for name in ("gentler", "firmer"):  # an earlier result's would pass as this one's
+            (folder / alternative_file(name)).unlink(missing_ok=True)
         store_files(folder, files_of(self._outcome) | {REPORT: run_report(self._outcome)})
         return folder
 
@@ -50,7 +54,7 @@ class Result:
     def _repr_html_(self) -> str:
         # In a frame of its own, so that the page's styles and the notebook's stay apart.
         page = html.escape(run_report(self._outcome))
-        return f'<iframe srcdoc="{page}" title="stitchrl report" style="width:100%;height:720px;border:0"></iframe>'
+        return f'<iframe srcdoc="{page}" title="stitchrl report" style="width:100%;height:860px;border:0"></iframe>'
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,6 +68,7 @@ class Evaluation:
     improvement_interval: tuple[float, float]
     verdict: str
     reasons: list[str]
+    objections: list[str]  # the first of the reasons
 
     @classmethod
     def of(cls, score: Score) -> "Evaluation":
@@ -75,10 +80,13 @@ class Evaluation:
             score.improvement_interval,
             score.verdict.word,
             score.verdict.reasons,
+            score.verdict.objections,
         )
 
     def __repr__(self) -> str:
         low, high = self.interval
         cost = f"Cost {self.cost:.5g} (95% interval {low:.5g} to {high:.5g}), against {self.logged_cost:.5g} as logged."
         saving = saving_line(self.improvement, self.improvement_interval)
-        return "\n".join([cost, saving, *verdict_lines(self.verdict, self.reasons)])
+        return "\n".join(
+            [cost, saving, *verdict_lines(self.verdict, self.objections, self.reasons[len(self.objections) :])]
+        )

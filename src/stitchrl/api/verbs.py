@@ -42,7 +42,8 @@ def fit(
     """
     seed, optimiser = whole("seed", seed, low=0), optimiser_of(algorithm, risk)
     with _running() as runner:
-        batch, recipe = batch_and_recipe(log, keys)
+        with runner.progress.phase("Reading the log"):
+            batch, recipe = batch_and_recipe(log, keys)
         if batch.loops:
             loop, derived = loop_settings(batch, recipe, optimiser, policy, bounds)
             outcome = retune(loop, seed, runner)
@@ -66,7 +67,8 @@ def evaluate(
     """
     seed, optimiser = whole("seed", seed, low=0), optimiser_of(None, risk)
     with _running() as runner:
-        batch, recipe = batch_and_recipe(log, keys)
+        with runner.progress.phase("Reading the log"):
+            batch, recipe = batch_and_recipe(log, keys)
         if batch.loops:
             loop, _ = loop_settings(batch, recipe, optimiser, None, None)
             return Evaluation.of(score_loop_controller(loop, *replayable(controller, loop.estimator, bounds), runner))

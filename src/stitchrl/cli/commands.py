@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from stitchrl.core.errors import InputError, whole
 from stitchrl.core.files import write_whole
-from stitchrl.core.text import aligned
+from stitchrl.core.text import aligned, printable
 from stitchrl.tracking import store
 
 
@@ -29,9 +29,11 @@ def run_command(arguments: list[str]) -> int:
     compare.add_argument("--out", type=Path, default=Path("outputs/compare"), help="(default: %(default)s)")
     compare.set_defaults(tool=_compare)
 
-    export = tools.add_parser("export", description="Write a saved policy as an ONNX model.")
+    export = tools.add_parser("export", description="Write a saved policy as C, Structured Text or ONNX.")
     export.add_argument("policy", type=Path, help="a policy.json")
-    export.add_argument("out", type=Path, nargs="?", help="(default: policy.onnx beside it)")
+    export.add_argument(
+        "out", type=Path, nargs="?", help="NAME.c, NAME.st or NAME.onnx (default: policy.onnx beside it)"
+    )
     export.set_defaults(tool=_export)
 
     generate = tools.add_parser("generate", description="Write the CSV log of a run of a built-in system.")
@@ -84,13 +86,19 @@ def _compare(flags: Namespace) -> None:
 
 
 def _export(flags: Namespace) -> None:
-    from stitchrl.policies import export_onnx, load_policy
+    from stitchrl.policies import export_policy, load_policy
+    from stitchrl.policies.export.heading import warning_for
 
-    out = flags.out or flags.policy.with_suffix(".onnx")
-    if out.suffix != ".onnx":
-        raise InputError(f"the model's name must end in .onnx, unlike {out}")
-    export_onnx(load_policy(flags.policy), out)
-    print(f"Wrote {out}")
+    policy = load_policy(flags.policy)
+    written = export_policy(policy, flags.out or flags.policy.with_suffix(".onnx"))
+    print(f"Wrote {' and '.join(map(str, written))}")
+    if warning := warning_for(policy):
+        print(
+            f"warning: {warning}",
+            *(f"  ! {printable(text)}" for text in policy.origin.objections),
+            sep="\n",
+            file=sys.stderr,
+        )
 
 
 def _inspect(flags: Namespace) -> None:

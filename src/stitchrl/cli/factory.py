@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from stitchrl.cli.instantiate import instantiate, instantiate_as, locate, named, parameters_of
 from stitchrl.core.defaults import defaults_of
 from stitchrl.core.errors import InputError, choice, flag
+from stitchrl.core.progress import Progress
 from stitchrl.data import Batch
 from stitchrl.data.systems import System
 from stitchrl.estimators import MFMC, Counterfactual, Estimator, Lemmas
@@ -45,8 +46,8 @@ class JobObjects(NamedTuple):
 class Factory:
     """A file is read once, and indexed once for each estimator setting."""
 
-    def __init__(self, announce: Callable[[str], object] = lambda text: None) -> None:
-        self._announce = announce
+    def __init__(self, announce: Callable[[str], object] = lambda text: None, shows_progress: bool = False) -> None:
+        self._announce, self._progress = announce, Progress(shows_progress)
         self._batches: dict[str, Batch] = {}
         self._shared: dict[str, Data] = {}
 
@@ -91,7 +92,8 @@ class Factory:
             return instantiate_as("dataset", Batch, node, rng=rng, seed=config["seed"]), None, True
         key = json.dumps(node)
         if key not in self._batches:
-            self._batches[key] = batch = instantiate_as("dataset", Batch, node)
+            with self._progress.phase("Reading the log"):
+                self._batches[key] = batch = instantiate_as("dataset", Batch, node)
             if batch.account:
                 self._announce(f"Read {node.get('path', 'the data')}: {batch.account}")
         return self._batches[key], None, False

@@ -6,10 +6,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 _QUOTES = ("'", '"')
-_LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state", "setpoint", "disturbance", "time", "missing")}
-_TEXTS = {f"dataset.{key}" for key in ("cost", "reward", "episode", "terminal", "timeout", "start", "time", "path")}
-_TEXTS |= {"dataset.tag", "dataset.value", "dataset.where", "dataset.step"}
-_TEXTS |= {"dataset.sheet", "dataset.delimiter", "dataset.decimal", "policy.path", "hydra.run.dir", "hydra.sweep.dir"}
+LISTS = {f"dataset.{role}" for role in ("state", "action", "next_state", "setpoint", "disturbance", "time", "missing")}
+TEXTS = {f"dataset.{key}" for key in ("cost", "reward", "episode", "terminal", "timeout", "start", "time", "path")}
+TEXTS |= {"dataset.tag", "dataset.value", "dataset.where", "dataset.step"}
+TEXTS |= {"dataset.sheet", "dataset.delimiter", "dataset.decimal", "policy.path", "hydra.run.dir", "hydra.sweep.dir"}
 
 
 def quoted(text: str) -> str:
@@ -20,12 +20,12 @@ def quoted(text: str) -> str:
 def mended(override: str) -> str:
     """The override as it is if Hydra can parse it, or else with its value quoted."""
     key, _, value = override.partition("=")
-    if key not in _LISTS | _TEXTS:
+    if key not in LISTS | TEXTS:
         return override
     try:
         OverridesParser.create().parse_overrides([override])
     except (HydraException, RecursionError):
-        if key in _LISTS and value.startswith("[") and value.endswith("]"):
+        if key in LISTS and value.startswith("[") and value.endswith("]"):
             return f"{key}=[{','.join(item if item[:1] in _QUOTES else quoted(item) for item in _items(value[1:-1]))}]"
         return f"{key}={quoted(value)}"
     return override

@@ -12,12 +12,17 @@ from filelock import FileLock
 from numba import njit
 from numba.core.compiler_lock import global_compiler_lock
 
+from stitchrl.core.compile_progress import WATCHER
 
-def compiled(*callees: ModuleType, allocates: bool = False) -> Callable[[Callable[..., Any]], Any]:
+
+def compiled(
+    *callees: ModuleType, allocates: bool = False, seconds: float = 1.0
+) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function that calls compiled code from the modules `callees`.
 
     numba's cache watches only the function's own file, so the callees' source goes into the cache's name.
     Without `allocates`, arrays are not reference-counted, which would cost more than a search of the tree.
+    `seconds` is roughly how long it takes to compile, for the progress bar.
     """
     sources = b"".join(Path(inspect.getfile(module)).read_bytes() for module in callees)
     digest = hashlib.sha256(sources).hexdigest()[:8]
@@ -27,6 +32,7 @@ def compiled(*callees: ModuleType, allocates: bool = False) -> Callable[[Callabl
         dispatcher = njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
         if hasattr(dispatcher, "stats"):  # not under NUMBA_DISABLE_JIT
             dispatcher.compile = partial(_in_turn, dispatcher.stats.cache_path, dispatcher.compile)
+            WATCHER.efforts[dispatcher] = seconds
         return dispatcher
 
     return decorate

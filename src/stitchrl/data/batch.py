@@ -69,6 +69,7 @@ class Batch:
         self.starts = None if starts is None else _columns("starts", starts, width=self.state_dim)
         self.schema, self.formula, self.account = schema, formula, account
         self.clock = clock
+        self.units: dict[str, str] = {}  # by column name, where the log gave them
         self.loops = loops  # where the log has set points
         self._discrete = discrete_flags(False if loops and discrete is None else discrete, self.action_dim)
         if any(self._discrete):
@@ -117,7 +118,7 @@ class Batch:
         subset = Batch(
             states, actions, costs, next_states, terminals, schema=self.schema, formula=formula, clock=self.clock
         )
-        subset.levels = self.levels
+        subset.levels, subset.units = self.levels, self.units
         return subset
 
     def points(self, rows: Array | slice = slice(None)) -> Array:

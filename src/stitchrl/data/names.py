@@ -48,3 +48,10 @@ def words_of(name: str) -> list[str]:
 def bare(label: str) -> str:
     """A label without what exports wrap it in or break it with: case, spaces, colour codes, markup and stray bytes."""
     return re.sub(r"\x1b\[[0-9;]*m|</?[a-z]+[^<>]*>|&nbsp;|[\s\x00-\x1f\ufffd*`'\"]", "", folded(label))
+
+
+def unit_in(name: str) -> str:
+    """The unit at the end of a name such as "Level (cm)" or "T [°C]". An index or a longer remark is none."""
+    found = re.search(r"(?:\s\(([^()]{1,8})\)|\[([^][]{1,8})\])$", name)
+    unit = (found[1] or found[2]).strip() if found else ""
+    return unit if re.match(r"[^\W\d]|[°%]", unit) else ""

@@ -1,7 +1,7 @@
 """Parameterised policies. Each maps states (m, dim x) to actions (m, dim u)."""
 
 from stitchrl.policies.base import Policy
-from stitchrl.policies.export import export_onnx
+from stitchrl.policies.export import export_onnx, export_policy
 from stitchrl.policies.linear import AffinePolicy, LinearPolicy
 from stitchrl.policies.mlp import MLPPolicy
 from stitchrl.policies.pid import PIDPolicy
@@ -16,6 +16,7 @@ __all__ = [
     "Policy",
     "RBFPolicy",
     "export_onnx",
+    "export_policy",
     "load_policy",
     "save_policy",
 ]

@@ -17,6 +17,7 @@ from stitchrl.data.loops import Clock
 from stitchrl.data.names import listed
 from stitchrl.data.schema import Schema
 from stitchrl.policies.measurements import Controller, is_named, states_of
+from stitchrl.policies.origin import Origin
 from stitchrl.policies.snapping import checked_levels, snapped, within
 
 REFITS = 12  # of a discrete action; the rows that count have usually settled by then
@@ -43,6 +44,7 @@ class Policy(ABC):
 
     family: ClassVar[str]
     clock: Clock | None = None  # of the log that it came from
+    origin: Origin = Origin()
     levels: Levels | None = None
     ignored: tuple[int, ...] = ()
     centred: ClassVar[bool] = True  # false where an offset would change the family
@@ -134,6 +136,8 @@ class Policy(ABC):
     def with_theta(self, theta: ArrayLike) -> Self:
         other = copy.copy(self)
         other.theta = frozen(vector("theta", theta, self.theta.size))
+        if self.origin.verdict:  # it was for the old θ
+            other.origin = Origin(self.origin.ranges, self.origin.units)
         return other
 
     def __call__(self, states: Any) -> Array:
@@ -188,11 +192,18 @@ class Policy(ABC):
                 weights[:, i] = _saturating_ridge(features, targets[:, i], low, high)
         return weights
 
+    def limited(self, actions: Array) -> Array:
+        """The nearest actions within the bounds and on the levels."""
+        return snapped(actions if self.bounds is None else np.clip(actions, *self.bounds), self.allowed_levels)
+
+    @property
+    def resting_action(self) -> Array:
+        """What a controller holds before its first good reading: the log's typical action."""
+        return self.limited(self.scaling.action_offset)
+
     def controller(self) -> Controller:
         """A function from one step's raw measurements to an action, which keeps its own history."""
-        resting = self.scaling.action_offset
-        resting = resting if self.bounds is None else np.clip(resting, *self.bounds)
-        return Controller(self, self.schema, snapped(resting, self.allowed_levels))
+        return Controller(self)
 
     def equations(self) -> list[str] | None:
         """The policy in the log's column names and units, for a family that is short enough to read."""

@@ -1,8 +1,7 @@
 """Turns raw measurements into the states that a policy acts on."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from stitchrl.core.arrays import Array, finite, real, vector
 from stitchrl.core.errors import ArgumentError, InputError
 from stitchrl.data.names import listed, match, split_index
 from stitchrl.data.schema import Schema
+
+if TYPE_CHECKING:
+    from stitchrl.policies.base import Policy
 
 
 def is_named(measurements: Any) -> bool:
@@ -55,27 +57,50 @@ def states_of(schema: Schema, measurements: Any) -> Array:
     return states if rows.ndim == 2 else states[0]
 
 
-class Controller:
-    """A policy in a running loop. It remembers the past that the policy's lags need."""
+def readings_of(schema: Schema, measurements: Any) -> dict[str, float]:
+    """One step's columns and derived states by name. They need not be finite."""
+    values = columns_of(measurements, schema.inputs, must_be_finite=False)
+    if values.size != len(schema.inputs):
+        raise ArgumentError("measurements", "must be those of one step")
+    (present,) = present_of(schema, values.ravel()[: len(schema.measured)])
+    return dict(zip(schema.inputs + schema.state, [*values.ravel().tolist(), *present.tolist()], strict=True))
 
-    def __init__(self, policy: Callable[[Array], Array], schema: Schema, resting_action: Array) -> None:
-        self._policy, self._schema, self._resting = policy, schema, resting_action
-        self._past: deque[list[Array]] = deque(maxlen=schema.lags)  # [x, u], newest first
+
+class Controller:
+    """A policy in a running loop. It remembers the past that the policy's lags need.
+
+    After each call, `outside_log` names the readings that lie outside their logged range, and `is_holding` says
+    whether one was not finite.
+    """
+
+    def __init__(self, policy: "Policy") -> None:
+        self._policy, self._schema = policy, policy.schema
+        self._action = self._applied = policy.resting_action
+        self._past: deque[list[Array]] = deque(maxlen=self._schema.lags)  # [x, u], newest first
+        self.outside_log: list[str] = []
+        self.is_holding = False
 
     def __call__(self, measurements: Any, applied: Any = None) -> Array:
-        """The action for one step's measurements.
+        """The action for one step's measurements. A reading that is not finite holds the last action.
 
         `applied` is the action that the plant last got, if that is not the one that was last returned.
         """
-        schema = self._schema
-        measured = columns_of(measurements, schema.measured)
-        if measured.size != len(schema.measured):
-            raise ArgumentError("measurements", "must be those of one step")
-        (present,) = present_of(schema, measured)
-        last = None if applied is None else vector("applied", applied, len(schema.action))
-        past = list(self._past) or [[present, self._resting if last is None else last]] * schema.lags
-        if past and last is not None:
-            past[0] = [past[0][0], last]
+        schema, readings = self._schema, readings_of(self._schema, measurements)
+        if applied is not None:
+            self._applied = vector("applied", applied, len(schema.action))
+            self._action = self._policy.limited(self._applied)
+        self.outside_log = self._policy.origin.outside(readings)
+        self.is_holding = not np.isfinite(list(readings.values())).all()
+        if not self.is_holding:
+            self._act(np.array([readings[name] for name in schema.state]))
+        return self._action.copy()
+
+    def _act(self, present: Array) -> None:
+        past = list(self._past) or [[present, self._applied]] * self._schema.lags
+        if past:
+            past[0] = [past[0][0], self._applied]
         action = self._policy(np.concatenate([present, *(part for step in past for part in step)]))
-        self._past.extendleft([*reversed(past), [present, action.copy()]])
-        return action
+        self.is_holding = not np.isfinite(action).all()
+        if not self.is_holding:
+            self._action = self._applied = action
+            self._past.extendleft([*reversed(past), [present, action]])

@@ -12,7 +12,7 @@ from stitchrl.core.errors import ArgumentError, InputError, positive
 from stitchrl.data import Batch
 from stitchrl.data.schema import Schema
 from stitchrl.policies.base import Policy, Scaling
-from stitchrl.policies.measurements import columns_of, present_of
+from stitchrl.policies.measurements import columns_of, readings_of
 
 
 class Gains(NamedTuple):
@@ -145,14 +145,20 @@ def numbered_loops(loops: int) -> Schema:
 
 
 class PIDController:
-    """A `PIDPolicy` in a running loop. Call it once every period."""
+    """A `PIDPolicy` in a running loop. Call it once every period.
+
+    After each call, `outside_log` names the readings that lie outside their logged range, and `is_holding` says
+    whether one was not finite.
+    """
 
     def __init__(self, policy: PIDPolicy) -> None:
-        self._schema, self._gains = policy.schema, policy.gains()
+        self._schema, self._origin, self._gains = policy.schema, policy.origin, policy.gains()
         self._low, self._high = np.array(policy.bounds or (-np.inf, np.inf))
-        self._action = np.clip(policy.scaling.action_offset, self._low, self._high)
+        self._action = policy.resting_action
         self._integral = self._derivative = self._unclipped = np.zeros(policy.action_dim)
         self._watched: Array | None = None  # what the derivative last saw
+        self.outside_log: list[str] = []
+        self.is_holding = False
 
     def __call__(self, measurements: Any, applied: Any = None) -> Array:
         """The action for one step's measurements. A reading that is not finite holds the last action.
@@ -162,9 +168,14 @@ class PIDController:
         """
         if applied is not None:
             self._follow(vector("applied", applied, len(self._action)))
-        measured, setpoints, disturbances = self._read(measurements)
-        if not np.isfinite(np.r_[measured, setpoints, disturbances]).all():
+        schema, readings = self._schema, readings_of(self._schema, measurements)
+        self.outside_log, self.is_holding = self._origin.outside(readings), not np.isfinite([*readings.values()]).all()
+        if self.is_holding:
             return self._action.copy()
+        measured, setpoints, disturbances = (
+            np.array([readings[name] if isinstance(name, str) else name for name in names])
+            for names in (schema.state, schema.setpoint, schema.disturbance)
+        )
         gains, is_first = self._gains, self._watched is None
         watched = gains.derivative_weight * setpoints - measured
         if self._watched is not None:
@@ -188,13 +199,3 @@ class PIDController:
         self._integral = np.where(is_other, self._integral + (applied - self._unclipped), self._integral)
         self._unclipped = np.where(is_other, applied, self._unclipped)
         self._action = np.clip(applied, self._low, self._high)
-
-    def _read(self, measurements: Any) -> tuple[Array, Array, Array]:
-        schema = self._schema
-        values = columns_of(measurements, schema.inputs, must_be_finite=False)
-        if values.size != len(schema.inputs):
-            raise ArgumentError("measurements", "must be those of one step")
-        named = dict(zip(schema.inputs, values.ravel(), strict=True))
-        (measured,) = present_of(schema, values.ravel()[: len(schema.measured)])
-        setpoints = np.array([named[target] if isinstance(target, str) else target for target in schema.setpoint])
-        return measured, setpoints, np.array([named[name] for name in schema.disturbance])

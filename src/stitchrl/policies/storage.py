@@ -1,5 +1,6 @@
 """`policy.json`: all that is needed to act."""
 
+import hashlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from stitchrl.core.files import json_text, plain, read_json, write_whole
 from stitchrl.data.loops import Clock
 from stitchrl.data.schema import Schema
 from stitchrl.policies.base import Policy, Scaling
+from stitchrl.policies.origin import Origin
 
 FORMAT_VERSION = 2  # adds `levels` and `ignored`, without which a reader of version 1 would act wrongly
 PLAIN_VERSION = 1  # for a policy with neither, which every release can then read
@@ -26,9 +28,17 @@ def policy_document(policy: Policy) -> dict[str, Any]:
             **restrictions,
             "columns": {key: value for key, value in asdict(policy.schema).items() if value != []},
             "clock": policy.clock and policy.clock._asdict(),
+            **asdict(policy.origin),
             "equations": policy.equations(),  # for people; not read back
         }
     )
+
+
+def fingerprint_of(policy: Policy) -> str:
+    """A hash of what decides its actions. A folder of the first release must find the same one when it resumes."""
+    notes = {"clock", *asdict(policy.origin)}
+    document = {key: value for key, value in policy_document(policy).items() if key not in notes}
+    return hashlib.sha256(json_text(document).encode()).hexdigest()[:16]
 
 
 def save_policy(policy: Policy, path: str | Path) -> None:
@@ -47,10 +57,11 @@ def load_policy(path: str | Path) -> Policy:
         if document["format_version"] > PLAIN_VERSION:
             policy.restrict(document["levels"], document["ignored"])
         policy.clock = Clock(**document["clock"]) if document.get("clock") else None
+        policy.origin = Origin.from_document(document)
         return policy
     except KeyError as error:
         raise InputError(f"{path} is not a whole policy: {error} is missing") from None
-    except (InputError, TypeError) as error:
+    except (ValueError, TypeError) as error:
         raise InputError(f"{path} is not a valid policy: {error}") from None
 
 

@@ -11,6 +11,7 @@ from stitchrl.core.arrays import Array
 # Okabe and Ito's palette, which colour-blind readers can tell apart
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
 GREY = "#aaaaaa"
+NEW, OLD, TARGET = COLOURS[0], COLOURS[4], "#222222"  # the same meaning on every chart
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 300, 72, 20, 10, 42
 
 
@@ -21,6 +22,7 @@ class Series(NamedTuple):
     half_width: Any = None  # of a band, or of error bars on points
     style: str = "line"  # or "dashed", "points", "cloud"
     colour: str | None = None
+    band: tuple[Any, Any] | None = None  # its low and high edges, where they are not symmetric
 
 
 class Chart(NamedTuple):
@@ -85,6 +87,8 @@ def draw(parent: Element, chart: Chart) -> None:
 
 
 def _edges(series: Series) -> tuple[Array, Array]:
+    if series.band:
+        return np.asarray(series.band[0], float), np.asarray(series.band[1], float)
     half_width = 0.0 if series.half_width is None else np.nan_to_num(np.asarray(series.half_width, float))
     return np.asarray(series.y, float) - half_width, np.asarray(series.y, float) + half_width
 
@@ -103,7 +107,7 @@ def _draw_series(svg: Element, series: Series, colour: str, across: _Axis, up: _
             bars = zip(_pairs(x, low), _pairs(x, high), strict=True)
             add(svg, "path", d="".join(f"M{a}L{b}" for a, b in bars), **stroke)
         return
-    if series.half_width is not None:
+    if series.half_width is not None or series.band:
         add(svg, "polygon", points=" ".join(_pairs(x, low) + _pairs(x, high)[::-1]), fill=colour, opacity=0.2)
     dashes = "5 5" if series.style == "dashed" else "none"
     add(svg, "polyline", points=" ".join(_pairs(x, y)), stroke_width=1.6, stroke_dasharray=dashes, **stroke)

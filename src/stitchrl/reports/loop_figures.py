@@ -3,6 +3,8 @@
 from typing import Any
 
 from stitchrl.core.text import duration, rounded
+from stitchrl.data.names import unit_in
+from stitchrl.results.job import POLICY, alternative_file
 
 APPROXIMATE = 0.98  # of the action's moves; a PID that explains less is only near the running controller
 
@@ -56,20 +58,34 @@ def tuning_rows(tunings: list[dict[str, Any] | None], unit: str) -> list[list[st
     return [*rows, ["Controller action", *acting]]
 
 
-def outcome_rows(loop: dict[str, Any], sides: list[dict[str, Any]]) -> list[list[str]]:
-    """Margins, error and travel. Each side after the first also gets its change from the first."""
-    rows = []
+def typed_rows(tunings: list[dict[str, Any] | None], unit: str) -> list[list[str]]:
+    """The same without the parallel form."""
+    rows = [row for row in tuning_rows(tunings, unit) if not row[0].startswith(("Parallel", "  Ki", "  Kd"))]
+    return [[label.removeprefix("Standard form:").strip(), *cells] for label, *cells in rows]
+
+
+def with_unit(name: str, units: dict[str, str]) -> str:
+    return f"{name} ({units[name]})" if name in units and not unit_in(name) else name
+
+
+def margin_rows(sides: list[dict[str, Any]]) -> list[list[str]]:
     labels = {
         "peak_sensitivity": "Peak sensitivity Ms",
         "gain_margin": "Gain margin",
         "phase_margin": "Phase margin (°)",
     }
-    for key, label in labels.items() if any(side["margins"] for side in sides) else ():
-        rows.append([label, *(_margin(side["margins"], key) for side in sides)])
-    for key, label in (("rms_error", f"RMS error of {loop['state']}"), ("travel", f"Travel of {loop['action']}")):
+    if not any(side["margins"] for side in sides):
+        return []
+    return [[label, *(_margin(side["margins"], key) for side in sides)] for key, label in labels.items()]
+
+
+def performance_rows(loop: dict[str, Any], sides: list[dict[str, Any]]) -> list[list[str]]:
+    """Error and travel in the log's units. Each side after the first also gets its change from the first."""
+    rows, units = [], loop.get("units", {})
+    for key, label, column in (("rms_error", "RMS error", loop["state"]), ("travel", "Travel", loop["action"])):
         first, *others = (side[key] for side in sides)
         changes = (rounded(value) + (f" ({value / first - 1:+.0%})" if first else "") for value in others)
-        rows.append([label, rounded(first), *changes])
+        rows.append([f"{label} of {with_unit(column, units)}", rounded(first), *changes])
     return rows
 
 
@@ -79,11 +95,21 @@ def _margin(margins: dict[str, Any] | None, key: str) -> str:
     return "unstable" if _figure(margins["peak_sensitivity"]) == "none" else _figure(margins[key])
 
 
-def comparison_table(loop: dict[str, Any], unit: str, is_kept: bool) -> list[list[str]]:
-    sides = [loop["old"]] if is_kept else [loop["old"], loop["new"]]
-    heading = [f"{loop['state']} by {loop['action']}", *["running", "new"][: len(sides)]]
+def choices_table(result: dict[str, Any], number: int) -> list[list[str]]:
+    """One loop's running tuning, beside the new one and any alternatives."""
+    loop, others = result["loops"][number], result.get("alternatives", {})
+    offers = {} if result["is_clone"] else {"new": (loop["new"], result["verdict"], POLICY)}
+    offers |= {name: (own["loops"][number], own["verdict"], alternative_file(name)) for name, own in others.items()}
+    sides = [loop["old"], *(side for side, _, _ in offers.values())]
     tunings = [side["tuning"] for side in sides]
-    return [heading, *(tuning_rows(tunings, unit) if any(tunings) else []), *outcome_rows(loop, sides)]
+    rows = [[f"{loop['state']} by {loop['action']}", "running", *offers]]
+    rows += tuning_rows(tunings, result["time_unit"]) if any(tunings) else []
+    rows += margin_rows(sides) + performance_rows(loop, sides)
+    if others:
+        rows += [
+            [label, "-", *(offer[part] for offer in offers.values())] for part, label in ((1, "Verdict"), (2, "File"))
+        ]
+    return rows
 
 
 def loop_notes(loop: dict[str, Any], unit: str) -> list[str]:

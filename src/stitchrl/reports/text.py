@@ -1,33 +1,50 @@
 """One run's result as a few plain lines."""
 
+import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
-from stitchrl.core.text import aligned, printable
-from stitchrl.reports.loop_figures import comparison_table, cost_in_words, loop_notes
+from stitchrl.core.text import aligned, printable, rounded
+from stitchrl.reports.loop_figures import choices_table, cost_in_words, loop_notes
+from stitchrl.reports.policy_page import cost_a_step
+from stitchrl.reports.verdict import ANSWERS, interval_in_words, parts_of
+
+_AGAINST, _IN_FAVOUR = "  ! ", "  + "
+_STYLES = {_AGAINST: "1;31", _IN_FAVOUR: "32", "Verdict: ": "1"}  # bold red, green, bold
 
 
-def verdict_lines(word: str, reasons: list[str]) -> list[str]:
-    return [f"Verdict: {word}", *(f"  - {printable(reason)}" for reason in reasons)]
+def verdict_lines(word: str, objections: list[str], reassurances: list[str]) -> list[str]:
+    lines = [f"Verdict: {word}. {ANSWERS[word][1]}"]
+    for title, mark, texts in (("Against:", _AGAINST, objections), ("In favour:", _IN_FAVOUR, reassurances)):
+        lines += [title, *(mark + printable(text) for text in texts)] if texts else []
+    return lines
+
+
+def coloured(line: str) -> str:
+    """For standard output, if that is a terminal."""
+    style = next((style for start, style in _STYLES.items() if line.startswith(start)), None)
+    return f"\033[{style}m{line}\033[0m" if style and sys.stdout.isatty() and not os.environ.get("NO_COLOR") else line
 
 
 def saving_line(share: float, interval: Sequence[float | None]) -> str:
-    low, high = ("?" if end is None else f"{end:.0%}" for end in interval)
-    return f"Estimated saving: {share:.0%} of the logged cost (95% interval {low} to {high})."
+    return f"Estimated saving: {share:.0%} of the logged cost ({interval_in_words(interval)})."
 
 
 def lines_of(result: dict[str, Any]) -> list[str]:
     """From the fields of result.json."""
-    lines = [printable(line) for line in result.get("equations") or []]
-    for loop in result.get("loops", []):
-        lines += ["", aligned(comparison_table(loop, result["time_unit"], result["is_clone"]))]
-        lines += map(printable, loop_notes(loop, result["time_unit"]))
-    if "loops" in result:
-        lines += [printable(cost_in_words(result)), ""]
-    if result["verdict"]:
-        lines += verdict_lines(result["verdict"], result["reasons"])
+    lines = verdict_lines(result["verdict"], *parts_of(result)[:2]) if result["verdict"] else []
     if result.get("improvement") is not None and not result.get("is_clone"):
         lines.append(saving_line(result["improvement"], result["improvement_interval"]))
+        if "checks" in result:
+            lines.append(
+                "A step costs {} as logged, and {} with the new controller.".format(*map(rounded, cost_a_step(result)))
+            )
+    lines += map(printable, result.get("equations") or [])
+    for number, loop in enumerate(result.get("loops", [])):
+        lines += ["", aligned(choices_table(result, number)), *map(printable, loop_notes(loop, result["time_unit"]))]
+    if "loops" in result:
+        lines.append(printable(cost_in_words(result)))
     if risk := result["risk"]:
         word = "met" if risk["met"] else "NOT met"
         leeway = " within risk.tolerance" if risk["met"] and risk["value"] > risk["limit"] else ""

@@ -66,6 +66,10 @@ def key_of(override: str) -> str:
     return override.split("=")[0].lstrip("+~")
 
 
+def alternative_file(name: str) -> str:
+    return f"policy_{name}.json"
+
+
 def files_of(outcome: "Outcome") -> dict[str, str]:
     from stitchrl.policies.storage import policy_document
 
@@ -74,6 +78,7 @@ def files_of(outcome: "Outcome") -> dict[str, str]:
         HISTORY: "\n".join([",".join(outcome.history), *(",".join(map(repr, row)) for row in rows), ""]),
         LOG: "".join(f"{warning}\n" for warning in outcome.result["warnings"]),
         POLICY: json_text(policy_document(outcome.policy)),
+        **{alternative_file(name): json_text(policy_document(own)) for name, own in outcome.alternatives.items()},
         RESULT: json_text({"format_version": RESULT_VERSION} | outcome.result),
     }
 

@@ -1,14 +1,16 @@
 """Gathers what every task reports about its policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.data import Batch
+from stitchrl.data.loops import Clock
 from stitchrl.estimators import Estimate, Estimator
-from stitchrl.policies import Policy
+from stitchrl.policies import PIDPolicy, Policy
+from stitchrl.policies.origin import Origin
 from stitchrl.search import RiskLimit, SearchResult
 from stitchrl.tasks.verdict import Verdict
 
@@ -21,12 +23,14 @@ class Outcome:
     estimator: Estimator  # what gave `cost`
     limit: RiskLimit | None  # with its defaults filled in
     evidence: Any = None  # what a recipe hands to its report
+    alternatives: dict[str, Policy] = field(default_factory=dict)  # by name, such as "gentler"
 
     def add_verdict(self, verdict: Verdict, improvement: float, interval: tuple[float, float]) -> None:
         """`improvement` is the share of the logged cost that the policy saves."""
         self.result |= {"verdict": verdict.word, "reasons": verdict.reasons, "objections": verdict.objections}
         self.result |= {"improvement": improvement, "improvement_interval": interval}
         self.result["warnings"] += verdict.objections
+        self.policy.origin = replace(self.policy.origin, verdict=verdict.word, objections=verdict.objections)
 
     def add_settings(self, derived: dict[str, Any]) -> None:
         """Config values that were derived before the task began, by key."""
@@ -35,6 +39,7 @@ class Outcome:
 
 def outcome_of(batch: Batch, estimator: Estimator, start: Policy, found: SearchResult, seed: int) -> Outcome:
     policy, estimate = start.with_theta(found.theta), Estimate(found.returns)
+    policy.origin, policy.clock = Origin.of(batch, policy.schema), policy.clock or _clock_for(policy, batch)
     result: dict[str, Any] = {
         "seed": seed,
         "theta": policy.theta,
@@ -62,6 +67,11 @@ def outcome_of(batch: Batch, estimator: Estimator, start: Policy, found: SearchR
     thetas = {f"theta/{i}": column for i, column in enumerate(found.thetas.T)}
     history = {"iteration": np.arange(len(found.thetas)), **found.curves, **thetas}
     return Outcome(policy, result, history, estimator, found.limit)
+
+
+def _clock_for(policy: Policy, batch: Batch) -> Clock | None:
+    """A PID that the user made has a period of its own, in a unit that is not known."""
+    return None if isinstance(policy, PIDPolicy) else batch.clock
 
 
 def _add_risk(result: dict[str, Any], limit: RiskLimit, found: SearchResult) -> None:

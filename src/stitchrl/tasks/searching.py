@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from stitchrl.core.arrays import Array
-from stitchrl.core.progress import Progress
+from stitchrl.core.progress import Progress, advance
 from stitchrl.estimators.base import Objective
 from stitchrl.search import MCPG, Algorithm, Criterion, RiskLimit, Search, SearchResult
 from stitchrl.search.projections import Projection
@@ -61,10 +61,10 @@ class Runner:
 
         def after_step(search: Search) -> None:
             self.keep(name, search)
-            self.progress.advance(share / steps)
+            advance(share / steps)
 
         search.advance(until, after_step)
-        self.progress.advance(share * (1 - (search.t - first) / steps))
+        advance(share * (1 - (search.t - first) / steps))
 
     def resume(self, name: str, search: Search) -> None:
         """Bring the search to where an earlier attempt stopped."""

@@ -27,6 +27,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from stitchrl.cli.advice import several_values, unknown_key
 from stitchrl.cli.quoting import mended, quoted
 from stitchrl.core.defaults import CONF
 from stitchrl.core.errors import InputError, nearest_hint, whole
@@ -123,7 +124,7 @@ class _Composer:
         if not is_sweep and len(combinations) > 1:
             swept = [a for a, b in zip(combinations[0], combinations[-1], strict=True) if a != b]
             key = key_of(swept[0]) if swept else "a key"
-            raise InputError(f"{key} has several values. Add -m to sweep them, or quote a value with a comma")
+            raise InputError(several_values(key, next((o for o in self.flags.overrides if key_of(o) == key), "")))
         if not first.hydra.sweeper._target_.endswith(".BasicSweeper"):
             raise InputError("stitchrl plans its sweeps ahead, so hydra/sweeper must stay basic")
         if is_sweep and first.hydra.sweeper.params:
@@ -194,14 +195,15 @@ class _Composer:
             hint = nearest_hint(option, error.options)
             return f"{group} has no option {option!r}. It has {', '.join(error.options)}.{hint}"
         if unknown := re.match(r"Could not override '([^']+)'", message):
-            groups = self.hydra.config_loader.list_groups("")
-            choices = self._expand([override for override in self.overrides if key_of(override) in groups])
-            known = [*flatten(_resolved(self._compose(choices[0]), resolve=False)), *groups]
-            if unknown[1].startswith("dataset.") and not any(c.startswith("dataset=") for c in choices[0]):
-                return f"unknown key {unknown[1]!r} for the default dataset. For a log of your own, add dataset=file"
-            return f"unknown key {unknown[1]!r}.{nearest_hint(unknown[1], known)} stitchrl --help lists the keys"
+            return self._explain_unknown(unknown[1])
         cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
         return " ".join(message.splitlines()[:2]) + cause
+
+    def _explain_unknown(self, key: str) -> str:
+        groups = self.hydra.config_loader.list_groups("")
+        choices = self._expand([override for override in self.overrides if key_of(override) in groups])[0]
+        known = [*flatten(_resolved(self._compose(choices), resolve=False)), *groups]
+        return unknown_key(key, known)
 
 
 def _apply_seed(composed: DictConfig, overrides: list[str]) -> None:

@@ -1,6 +1,5 @@
 """All that a worker needs for a job, checked before any work."""
 
-import hashlib
 import json
 from functools import partial
 from pathlib import Path
@@ -8,9 +7,9 @@ from typing import Any, NamedTuple
 
 from stitchrl.cli.factory import Data, Factory
 from stitchrl.core.errors import InputError
-from stitchrl.core.files import json_text
+from stitchrl.core.progress import is_watched
 from stitchrl.policies import Policy
-from stitchrl.policies.storage import policy_document
+from stitchrl.policies.storage import fingerprint_of
 from stitchrl.results.job import CHECKPOINTS, Job
 
 
@@ -26,13 +25,13 @@ class JobSpec(NamedTuple):
     @property
     def fingerprint(self) -> str:
         """Of what the job reads from files."""
-        policy = hashlib.sha256(json_text(policy_document(self.saved)).encode()).hexdigest()[:16] if self.saved else ""
+        policy = fingerprint_of(self.saved) if self.saved else ""
         return (self.data.batch.fingerprint if self.data else "") + policy
 
 
 def specs_of(jobs: list[Job], is_sweep: bool) -> list[JobSpec]:
     """Builds each setting once, so that a bad value fails now."""
-    factory, specs = Factory(partial(print, flush=True)), []
+    factory, specs = Factory(partial(print, flush=True), is_watched()), []
     shared: dict[str, tuple[Data | None, Policy | None]] = {}
     for job in jobs:
         if (key := json.dumps(job.config | {"seed": None})) not in shared:

@@ -58,10 +58,12 @@ def outcome_of_job(objects: JobObjects, task: str, seed: int, runner: Runner) ->
         outcome = optimise(data.batch, data.estimator, policy, optimiser, seed, runner)
     else:
         estimator = frame(recipe.estimator, recipe.given, len(data.batch)) if recipe else data.estimator
-        outcome = score_policy(data.batch, estimator, policy, optimiser.criterion, lemmas, seed)
+        with runner.progress.phase("Scoring"):
+            outcome = score_policy(data.batch, estimator, policy, optimiser.criterion, lemmas, seed)
     outcome.add_settings(derived)
     if data.system:
-        add_true_cost(outcome, data.system)
+        with runner.progress.phase("Scoring on the true system"):
+            add_true_cost(outcome, data.system)
     return outcome
 
 

@@ -7,7 +7,7 @@ from stitchrl.cli.sweep.compose import SweepPlan
 from stitchrl.core.text import aligned
 from stitchrl.reports.page import Page
 from stitchrl.reports.sweep import warnings_of, write_report
-from stitchrl.reports.text import lines_of
+from stitchrl.reports.text import coloured, lines_of
 from stitchrl.results.job import REPORT, Job
 from stitchrl.results.summary import settings_of, table_of
 
@@ -19,13 +19,13 @@ def sum_up(plan: SweepPlan, name: str) -> list[Path]:
     done = [job for job in plan.jobs if not job.error]
     if not done:
         return []
-    if len(done) > 1 or "loops" not in done[0].result:
+    if len(done) > 1 or not done[0].result["verdict"]:
         print(aligned(table_of(settings_of(plan.jobs))))
     if len(done) > 1:
         print("Each figure is the mean over the seeds, ± its 95% interval.")
     else:
         for line in lines_of(done[0].result):
-            print(line)
+            print(coloured(line))
     warnings = warnings_of(done)
     if len(done) == 1:
         warnings -= Counter(done[0].result.get("reasons", []))

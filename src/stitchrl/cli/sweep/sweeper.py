@@ -13,7 +13,7 @@ from stitchrl.cli.sweep.joblib_launcher import kill_workers, on_this_machine
 from stitchrl.cli.sweep.run_job import JobReturn, run_job
 from stitchrl.cli.sweep.summary import sum_up
 from stitchrl.core.errors import InputError, whole
-from stitchrl.core.progress import is_watched
+from stitchrl.core.progress import Progress, is_watched
 from stitchrl.core.secrets import redact
 from stitchrl.results.folder import claim
 from stitchrl.results.job import Job
@@ -84,13 +84,22 @@ class Sweep:
         if self.cluster:
             returns = self.cluster.returns(specs)
         else:
-            for spec in specs:
-                if spec.data and not spec.config["recipe"]:  # a recipe fits its own parts of the batch
-                    spec.data.estimator.prepare()
+            with Progress(is_watched()).phase("Preparing"):
+                for spec in specs:
+                    if spec.data and not spec.config["recipe"]:  # a recipe fits its own parts of the batch
+                        spec.data.estimator.prepare()
             returns = on_this_machine(specs, min(self.workers, len(self.jobs)))
         # A log file gets the bar's first and last state, and little in between.
         pause, done = 0.1 if sys.stderr.isatty() else 30, len(self.jobs) - len(specs)
-        yield from tqdm(returns, total=len(self.jobs), initial=done, unit="job", mininterval=pause, maxinterval=60)
+        yield from tqdm(
+            returns,
+            "Running the jobs",
+            total=len(self.jobs),
+            initial=done,
+            unit="job",
+            mininterval=pause,
+            maxinterval=60,
+        )
 
     def _store(self, job: Job, returned: JobReturn) -> None:
         if self._interrupted:

@@ -20,6 +20,7 @@ class Findings:
         self._table = table
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.units = dict(table.units)
 
     def places(self, rows: Array | Sequence[int]) -> str:
         """Where the user finds these rows of the table."""

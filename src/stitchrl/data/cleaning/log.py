@@ -10,6 +10,7 @@ from stitchrl.data.cleaning.roles import Roles, Term
 from stitchrl.data.cleaning.strand import Strand
 from stitchrl.data.expression import Expression
 from stitchrl.data.loops import Clock
+from stitchrl.data.names import unit_in
 from stitchrl.data.tables.cells import BadCell
 
 
@@ -49,6 +50,7 @@ class Log:
             named_states,
         )
         self.count, self.columns = len(strand), {name: strand.columns[name] for name in roles.columns()}
+        self.units = {name: unit for name in self.columns if (unit := findings.units.get(name) or unit_in(name))}
         self.missing: dict[str, int] = {}  # how many rows lack each column
         self._rows = strand.rows
         self._values: dict[Term, Array] = {}

@@ -90,6 +90,7 @@ def _usual_unit(name: str, units: Any, rows: Array, findings: Findings) -> str:
             name, int(rows[row]), f"its unit is {other!r}, and other cells have {usual!r}. Convert them to one unit"
         )
     findings.notes.append(f"Took the unit {usual!r} off {counted(counts[usual], 'cell')} of {name!r}.")
+    findings.units[name] = usual
     return usual
 
 

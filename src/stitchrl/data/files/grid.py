@@ -45,6 +45,7 @@ class Grid(Table):
         self.sample = [row for row in rows if is_whole or row.line < first[SAMPLE_ROWS].line][:SAMPLE_ROWS]
         self._check_header(self.sample)
         super().__init__(self.layout.names, notes + self.layout.notes)
+        self.units = {name: unit for name, unit in zip(self.names, self.layout.units, strict=False) if unit.strip("-")}
         self.style = style
         style.observe(cell for record in self.sample for cell in record.cells)
         self._starts, self._lines = [0], list[range | Array]()  # of each block that has been read

@@ -1,10 +1,12 @@
 """Finds the header and the data among the first rows of a sheet or a text file."""
 
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
 from stitchrl.data.files.header import find_header, has_row_names, stacked_names
 from stitchrl.data.files.rows import Profile, Record
+from stitchrl.data.files.vocabulary import is_unit
 
 SAMPLE_ROWS = 250
 MOST_HEADING_ROWS = 30  # of units, descriptions and limits; more would be data that is not understood
@@ -18,6 +20,7 @@ class Layout(NamedTuple):
     profile: Profile
     header: list[str]  # as it is written
     preamble: list[Record]  # every row before the data
+    units: Sequence[str] = ()  # for each column, or none
 
 
 def find_layout(sample: list[Record], words: str, line_word: str) -> Layout:
@@ -27,7 +30,7 @@ def find_layout(sample: list[Record], words: str, line_word: str) -> Layout:
     place = find_header(rows, profile, words)
     if place is None:
         start = next((i for i, row in enumerate(rows) if _starts_data(row, profile)), 0)
-        names, header, above = [""] * profile.width, [], rows[:start]
+        names, header, above, below = [""] * profile.width, [], rows[:start], []
         notes = ["There is no header, so the columns are c0, c1, …"]
     else:
         above, header = rows[:place], rows[place].as_names()
@@ -51,7 +54,15 @@ def find_layout(sample: list[Record], words: str, line_word: str) -> Layout:
         notes.insert(0, f"Skipped {len(above)} {line_word}(s) above the table, from {above[0].excerpt}.")
     first_line = rows[start].line if start < len(rows) else rows[-1].line + 1
     names = [name or f"c{i}" for i, name in enumerate(names)]
-    return Layout(names, first_line, profile.least_cells, notes, profile, header, rows[:start])
+    return Layout(names, first_line, profile.least_cells, notes, profile, header, rows[:start], _units(below, profile))
+
+
+def _units(below_header: list[Record], profile: Profile) -> list[str]:
+    for row in below_header:
+        cells = [row.cell(column).strip().strip("[]()") for column in range(profile.width)]
+        if 2 * sum(bool(is_unit(row.cell(column).strip())) for column in profile.numeric) > len(profile.numeric):
+            return [cell * (column in profile.numeric) for column, cell in enumerate(cells)]
+    return []
 
 
 def _starts_data(row: Record, profile: Profile) -> bool:

@@ -42,6 +42,7 @@ class Table(ABC):
         self.warnings: list[str] = []  # what was lost, such as a last line that was cut short
         self.restarts: list[int] = []  # once loaded: the rows that follow a repeated header
         self.style = NumberStyle()
+        self.units: dict[str, str] = {}  # by column, from a row under the header
 
     @abstractmethod
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:
@@ -113,7 +114,7 @@ class Stacked(Table):
         notes = dict.fromkeys(note for part in parts.values() for note in part.notes)
         super().__init__([*first.names, *[PART] * separate], notes)
         self.parts, self.repeated = parts, first.repeated
-        self.style = first.style
+        self.style, self.units = first.style, first.units
         self._lengths: list[int] = []
 
     def load(self, numbers: Collection[str], labels: Collection[str]) -> Loaded:

@@ -5,6 +5,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
+from stitchrl.core.progress import advance
 from stitchrl.data import Batch
 from stitchrl.estimators.diagnostics.backtesting import CHOICE_STEPS, Replayer, backtest
 from stitchrl.estimators.stitching.correction_fit import Refinements, neighbourhoods
@@ -18,6 +19,7 @@ CLOSE_ENOUGH = 0.03  # of "nothing changes": a column that is predicted this wel
 NETWORK_WORTH = 0.9  # of a column's error, which a network must get below to be worth its time and its quirks
 NETWORK_HARM = 1.1  # of the cost's error, which a network may reach if it follows a shape that a quadratic cannot
 SLOPE_EFFORT = 0.25  # of a backtest, to compare neighbourhoods: every row that it meets needs its slopes fitted
+STAGE_SHARE = 0.2  # of the time that checking a log takes, roughly, for each of the three choices
 ONE_STEP = 1  # a cost steers nothing, so it is judged where the state is still right
 
 
@@ -43,9 +45,12 @@ def best_in_backtest(estimator: Chosen, log: Batch) -> Chosen:
     linear = estimator.using("linear", largest)
     options = [option.refined(plain) for option in (linear, *(linear.using("linear", size) for size in smaller[::-1]))]
     best = min(options, key=lambda option: round(backtest(option, log, CHOICE_STEPS, SLOPE_EFFORT).error, 9))
+    advance(STAGE_SHARE)
     best, learned = _with_state_networks(best, plain, log) if len(batch) >= FEWEST_NETWORK_ROWS else (best, plain)
+    advance(STAGE_SHARE)
     if len(batch) >= FEWEST_COST_ROWS:
         best = _with_cost_network(best, learned, log)
+    advance(STAGE_SHARE)
     options = [best, estimator.using("delta", None).refined(plain), estimator.using("replay", None)]
     tests = [replace(backtest(option, log, CHOICE_STEPS, SLOPE_EFFORT), replayed=plain.replayed) for option in options]
     errors = [test.error * (LINEAR_PREFERENCE if test is tests[0] else 1) for test in tests]

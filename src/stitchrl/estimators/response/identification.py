@@ -18,6 +18,7 @@ CAUTION = 1.5  # times the standard errors, since no structure is quite the plan
 RIVALRY = 12.0  # of the BIC behind the best, within which a structure stays plausible: odds of 400 to 1
 TEMPERATURE = 4.0  # flattens the odds between structures, for the same reason as CAUTION
 MOST_RIVALS = 5
+FITTING_SHARE = 0.8  # of the time, roughly; drawing the plausible responses takes the rest
 WILDEST_DRAW = 3.0  # times the deviance that a draw should cost; past it the likelihood is no parabola
 
 
@@ -47,7 +48,8 @@ def identify(log: Loops, outside: Array, signs: Array, count: int, rng: Generato
     inputs = log.count + log.disturbances.shape[1]
     predictors = [Predictor(log, loop, straight) for loop in range(log.count)]
     rivals = [
-        rival_fits(predictor, straight[predictor.loop], inputs, signs[predictor.loop]) for predictor in predictors
+        rival_fits(predictor, straight[predictor.loop], inputs, signs[predictor.loop], FITTING_SHARE / log.count)
+        for predictor in predictors
     ]
     valves = [fits[0].model.valve for fits in rivals]
     for loop in range(log.count):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stitchrl.core.arrays import Array
+from stitchrl.core.progress import advance
 from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.model import Path, Valve
 from stitchrl.estimators.response.prediction_error import Fit, Model, Predictor, parameters_of
@@ -25,8 +26,11 @@ def criterion(predictor: Predictor, fit: Fit) -> float:
     return fit.deviance + count * math.log(predictor.rows)
 
 
-def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float) -> list[Fit]:
-    """Fits of different structures, the best first. `sign` is that of the loop's gain, or 0 if it is not known."""
+def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float, share: float = 0.0) -> list[Fit]:
+    """Fits of different structures, the best first. `sign` is that of the loop's gain, or 0 if it is not known.
+
+    `share` is its part of the progress.
+    """
     own = predictor.loop
 
     def ranked(fits: list[Fit]) -> list[Fit]:
@@ -41,6 +45,7 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float) -> 
         return ranked([predictor.improve(_with(model, number, path), QUICK_STEPS) for path in paths])
 
     fits = first_order(Model((None,) * inputs, valve), own, GRID_STARTS)
+    advance(share / 4)
     if others := [j for j in range(inputs) if j != own and np.ptp(predictor.drive(fits[0].model, j))]:
         best = fits[0]
         for number in others:
@@ -58,6 +63,7 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float) -> 
                 fits + [predictor.improve(_with(fits[0].model, number, one), QUICK_STEPS) for one in variants]
             )
 
+    advance(share / 4)
     plain = fits[0]
     curved = predictor.improve(plain.model._replace(valve=valve._replace(bend=SEED)))
     fits = ranked([*fits, curved, *sticking_fits(predictor, plain)])
@@ -68,6 +74,7 @@ def rival_fits(predictor: Predictor, valve: Valve, inputs: int, sign: float) -> 
         base = _with(fits[0].model, own, _first_order(_own(fits[0], own)))
         simple = predictor.improve(base)
         fits = ranked([*fits, simple, *(predictor.improve(model) for model in _richer(simple.model, own))])
+    advance(share / 2)
     path = _own(fits[0], own)
     other_kind = path._replace(lag=predictor.longest / 4 if path.is_integrating else math.inf)
     return _distinct(ranked([*fits, predictor.improve(_with(fits[0].model, own, other_kind))]), own)

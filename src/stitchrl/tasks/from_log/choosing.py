@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from stitchrl.core.arrays import Array
+from stitchrl.core.progress import advance
 from stitchrl.policies import Policy
 from stitchrl.search import RiskLimit
 from stitchrl.tasks.from_log.restarts import Restart
@@ -30,7 +31,10 @@ class Chooser:
 
     def choose(self, restarts: list[Restart], clone: Candidate, behaviour: Array) -> tuple[Candidate, list[Check]]:
         """The best policy found, or the clone with the fault that rules the others out."""
-        candidates = [candidate for restart in restarts for candidate in self._candidates(restart)]
+        candidates = []
+        for restart in restarts:
+            candidates += self._candidates(restart)
+            advance(1 / len(restarts))
         if best := self._best(candidates):
             rivals = clone.trial.guarded, behaviour
             is_better = any(self.held_out.is_likely_less(best.trial.guarded, rival) for rival in rivals)

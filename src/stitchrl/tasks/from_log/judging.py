@@ -5,9 +5,10 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from stitchrl.core.arrays import Array, evenly, some
+import numpy as np
+
+from stitchrl.core.arrays import Array, some
 from stitchrl.data import Batch
-from stitchrl.estimators import Backtest
 from stitchrl.search import Neutral, RiskLimit
 from stitchrl.tasks.from_log.checks import Gain, restlessness
 from stitchrl.tasks.from_log.choosing import Candidate
@@ -17,15 +18,21 @@ from stitchrl.tasks.outcome import Outcome, outcome_of
 from stitchrl.tasks.searching import unsearched
 from stitchrl.tasks.verdict import Check, Score, doubt, verdict_of
 
-DRAWN_ROWS, DRAWN_TRAJECTORIES = 1_500, 6  # as many as a chart can show apart
+DRAWN_RUNS = 200  # enough for steady quantiles
 
 
 class Evidence(NamedTuple):
-    """What the report draws."""
+    """What the report draws: runs from the same starts. Each is (runs, T, dim + 1): x, u and the cost, or NaN."""
 
-    logged: Array  # (m, dim): some of the log's (x, u)
-    stitched: Array  # (p, T, dim): some of the policy's trajectories
-    backtest: Backtest
+    logged: Array
+    stitched: Array
+
+
+def _evidence(batch: Batch, logged_rows: Array, trial: Trial) -> Evidence:
+    rows, points, costs = (some(part, DRAWN_RUNS) for part in (logged_rows, trial.points, trial.step_costs))
+    logged = np.dstack([batch.points(rows), batch.costs[rows]])
+    logged[rows < 0] = np.nan
+    return Evidence(logged, np.dstack([points, np.where(np.isnan(points[..., 0]), np.nan, costs)]))
 
 
 def gain_of(survey: Survey, trial: Trial, on_search_rows: Array) -> Gain:
@@ -84,6 +91,5 @@ def report(
         "backtest_baseline_rmse": survey.backtest.baseline_rmse,
         "held_out_transitions": len(estimator.batch),
     }
-    logged = batch.points(evenly(min(len(batch), DRAWN_ROWS), len(batch)))
-    outcome.evidence = Evidence(logged, some(trial.points, DRAWN_TRAJECTORIES), survey.backtest)
+    outcome.evidence = _evidence(batch, survey.baseline.behaviour_rows, trial)
     return outcome

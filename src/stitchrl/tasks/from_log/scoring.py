@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     guarded: Array  # the same, plus charges for leaving the logged range and for what the fits disagree on
     far: float  # the share of its steps that the log does not cover
     points: Array
+    step_costs: Array
     independent: float  # how many trajectories that share no row they are worth
 
     def highest_risk(self, limit: RiskLimit) -> float:
@@ -140,15 +141,22 @@ class HeldOutSet(_Rows):
         returns, points = require_finite(paths.returns[0]), paths.points[0]
         uses = np.bincount(paths.rows[paths.rows >= 0])
         independent = max(2.0, len(returns) * float(uses.sum() / (uses**2).sum()))  # Kish's effective sample size
-        return Trial(returns, self.guarded(paths)[0], self.coverage.far_share(points), points, independent)
+        return Trial(
+            returns,
+            self.guarded(paths)[0],
+            self.coverage.far_share(points),
+            points,
+            paths.outputs[0, ..., 0],
+            independent,
+        )
 
-    def behaviour(self, log: Batch) -> Array:
-        """The cost of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""
+    def behaviour(self, log: Batch) -> Paths:
+        """The trajectories of whatever ran the log. Blind to actions, stitching follows the logged runs themselves."""
         own, weights = self.estimator, np.arange(log.state_dim + log.action_dim) < log.state_dim
         blind = MFMC(log, own.x0, own.gamma, own.horizon, 1, scale="std", weights=weights)
         group = 1 if len(np.unique(self.starts, axis=0)) == self.count else self.group
         idle = LinearPolicy(np.zeros((log.action_dim, log.state_dim)))
-        return blind.stitcher().follow(program_of(idle), idle.theta[None], self.starts[None], group).returns[0]
+        return blind.stitcher().follow(program_of(idle), idle.theta[None], self.starts[None], group)
 
     def standard_error(self, values: Array) -> float:
         return float(values.std(ddof=1)) / math.sqrt(self._independent) if len(values) > 1 else math.inf

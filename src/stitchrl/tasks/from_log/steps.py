@@ -29,6 +29,7 @@ MOST_TIGHTENING = 0.5  # in units of the risk, since a variance cannot be asked 
 def from_log(settings: Settings, seed: int, runner: Runner) -> Outcome:
     rngs, far_limit = stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts), settings.recipe.far_limit
     is_cloned = not isinstance(settings.policies, Policy)
+    runner.progress.plan("Checking the log", "Searching", "Choosing")
     with runner.progress.phase("Checking the log"):
         survey = survey_log(settings, seed, rngs)
     best, checks, limit = survey.baseline.clone, survey.checks, _calibrated_limit(settings, survey)
@@ -59,6 +60,7 @@ def score_controller(
     settings: Settings, controller: Policy | Callable[[], Callable[[Array], Any]], seed: int, runner: Runner
 ) -> Score:
     """On the rows that `from_log` holds out for this seed. Any but a `Policy` makes fresh functions of the state."""
+    runner.progress.plan("Checking the log", "Scoring")
     with runner.progress.phase("Checking the log"):
         survey = survey_log(settings, seed, stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts))
     search_set, held_out = survey.search_set, survey.held_out

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from stitchrl.core.arrays import Array
+from stitchrl.core.progress import advance
 from stitchrl.estimators import Backtest, backtest
 from stitchrl.estimators.diagnostics.backtesting import CHOICE_STEPS
 from stitchrl.policies import Policy
@@ -21,6 +22,7 @@ class Baseline(NamedTuple):
     behaviour: Array  # the logged behaviour's cost from each held-out start
     clone: Candidate  # the truest of `clones`
     clones: list[Policy]
+    behaviour_rows: Array  # (starts, T): the rows of the log behind `behaviour`, and -1 after a terminal
 
 
 class Survey(NamedTuple):
@@ -33,15 +35,20 @@ class Survey(NamedTuple):
 
 
 def survey_log(settings: Settings, seed: int, rngs: list[Generator]) -> Survey:
+    """The shares of progress are rough, and the choice of stitching adds its own."""
     batch, given = settings.estimator.batch, settings.given
     parts = split(batch, seed, given.x0)
     checks = check_size(batch)
+    advance(0.02)
     estimator = choose_estimator(settings.estimator, given, parts, is_hopeless=has_fault(checks))
     search_set, held_out = scoring_sets(estimator, parts, settings.optimiser.limit, given.trajectories)
     clones = clone_behaviour(settings.policies, parts.search, rngs)
     clone = truest(clones, parts.held_out)
-    baseline = Baseline(held_out.behaviour(batch), Candidate(clone, held_out.try_out(clone)), clones)
+    advance(0.2)
+    behaviour = held_out.behaviour(batch)
+    baseline = Baseline(behaviour.returns[0], Candidate(clone, held_out.try_out(clone)), clones, behaviour.rows[0])
     variation = variation_of(batch, clone, parts.held_out)
+    advance(0.1)
     test = backtest(estimator, parts.held_out, min(CHOICE_STEPS, estimator.horizon))
     checks += check_log(batch, variation, settings.recipe.least_variation, test)
     return Survey(search_set, held_out, baseline, checks, variation, test)

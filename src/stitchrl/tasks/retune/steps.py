@@ -6,8 +6,10 @@ from stitchrl.estimators.response.replay import Starter
 from stitchrl.policies import PIDPolicy
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.retune.advice import advised_test, in_words
+from stitchrl.tasks.retune.alternatives import Alternative, alternatives_to
 from stitchrl.tasks.retune.checks import check_loop, check_valve, is_unknown
-from stitchrl.tasks.retune.judging import Judge, policy_with, report
+from stitchrl.tasks.retune.figures import add_alternatives, add_replay, policy_with, report
+from stitchrl.tasks.retune.judging import Judge
 from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.retune.tuning import Tuner
 from stitchrl.tasks.searching import SEARCH_STREAM, Runner, stream
@@ -15,18 +17,21 @@ from stitchrl.tasks.verdict import Check, Grade, Score, fault, has_fault
 
 
 def retune(settings: LoopSettings, seed: int, runner: Runner) -> Outcome:
+    runner.progress.plan("Finding the response", "Searching", "Trying gentler and firmer")
     judge, checks, tests = _survey(settings, runner)
     if not has_fault(checks):
+        *rngs, last_rng = stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts + 1)
         with runner.progress.phase("Searching"):
-            rngs = stream(seed, SEARCH_STREAM).spawn(settings.recipe.restarts)
-            tuned = Tuner(settings, judge.replay.move_penalty, judge.limit).tune(rngs, runner)
-        if tuned is None:
-            return _keep_running(judge, [*checks, _no_safe_tuning(settings)], tests, seed)
-        with runner.progress.phase("Judging"):
-            trial = judge.try_tuning(tuned.gains, settings.policy.bounds)
+            if (tuned := Tuner(settings, judge.replay.move_penalty, judge.limit).tune(rngs, runner)) is None:
+                return _keep_running(judge, [*checks, _no_safe_tuning(settings)], tests, seed)
+            trial, policy = judge.try_tuning(tuned.gains, settings.policy.bounds), policy_with(settings, tuned.gains)
         if not has_fault(trial.checks):
-            outcome = report(judge, policy_with(settings, tuned.gains), trial, trial.checks + checks, tuned.found, seed)
+            outcome = report(judge, policy, trial, trial.checks + checks, tuned.found, seed)
             outcome.result |= {"is_clone": False, "tests": tests}
+            with runner.progress.phase("Trying gentler and firmer"):
+                others = alternatives_to(Alternative(tuned.gains, trial), judge, last_rng, runner)
+                add_alternatives(outcome, judge, others, checks)
+                add_replay(outcome, judge, policy)
             return outcome
         rejections = [check.reason for check in trial.checks if check.grade == Grade.FAULT]
         checks.append(fault(f"The best tuning that was found will not do. {' '.join(rejections)}"))
@@ -39,6 +44,7 @@ def score_tuning(settings: LoopSettings, seed: int, runner: Runner) -> Outcome:
     trial = judge.try_tuning(policy.gains(period=settings.estimator.period_for(policy)), policy.bounds)
     outcome = report(judge, policy, trial, trial.checks + checks, None, seed)
     outcome.result |= {"is_clone": False, "tests": tests}
+    add_replay(outcome, judge, policy)
     return outcome
 
 

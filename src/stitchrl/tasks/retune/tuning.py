@@ -72,6 +72,13 @@ class Tuner:
         worth = DERIVATIVE_WORTH * self._cost_scale
         return min(best.items(), key=lambda pair: (pair[1].excess, pair[1].cost + worth * pair[0]))[1] if best else None
 
+    def go_on_from(self, gains: Gains, name: str, rng: Generator, runner: Runner, share: float) -> Tuned | None:
+        """One search from a tuning, which keeps its kind: PI or PID."""
+        if self._best_start(self._space(has_derivative=False)) is None:
+            return None
+        space = self._space(has_derivative=bool(gains.kd.any()))
+        return self._search(space, space.points(gains), name, rng, runner, share)
+
     def _space(self, has_derivative: bool) -> TuningSpace:
         log, response = self._replay.log, self.settings.estimator.identified.best
         # Feed-forward from a disturbance that the fit found no effect of could only learn noise.

@@ -1,0 +1,68 @@
+"""What a loop's report draws: the replay with its band, and the answers to steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stitchrl.core.arrays import Array
+from stitchrl.data.loops import Clock, Loops
+from stitchrl.estimators.response.model import Response, Valve
+from stitchrl.estimators.response.replay import Replay, Trace
+from stitchrl.policies.pid import Gains
+
+SHORTEST_STEP, LONGEST_STEP = 20, 50_000  # rows
+SETTLED = 0.03  # of the largest error
+MOST_SLOWER = 5  # times the new tuning's settling time, after which a slower old one is cut off
+AFTER_SETTLING = 1.3  # times the settling time, so that the chart ends flat
+NO_LIMIT = 1e9
+
+
+class Replayed(NamedTuple):
+    best: Trace
+    lowest: Trace  # row by row, over the plausible responses
+    highest: Trace
+
+
+class Evidence(NamedTuple):
+    log: Loops
+    replayed: Replayed | None  # None where the running tuning is kept
+    steps: list[dict[str, dict[str, Trace]]]  # for each loop, by "setpoint" or "load", then by "old" or "new"
+
+    @property
+    def has_usual_cost(self) -> bool:
+        return self.log.cost is None
+
+
+def replayed_under(replay: Replay, responses: list[Response], gains: Gains, limits: Array) -> Replayed:
+    traces = (replay.trace(replay.plant(response), gains, limits) for response in responses)
+    best = lowest = highest = next(traces)
+    for trace in traces:
+        lowest, highest = Trace(*map(np.fmin, lowest, trace)), Trace(*map(np.fmax, highest, trace))
+    return Replayed(best, lowest, highest)
+
+
+def step_answers(response: Response, loop: int, tunings: dict[str, Gains]) -> dict[str, dict[str, Trace]]:
+    """From rest, on the second row: the loop's set point rises by 1, or a load adds 1 to its action."""
+    count = len(response.valves)
+    straight = response._replace(valves=[Valve(0.0, 1.0)] * count)
+    limits, edges = np.repeat([[-NO_LIMIT], [NO_LIMIT]], count, axis=1), np.array([0, LONGEST_STEP])
+    step, rest = np.minimum(np.arange(LONGEST_STEP), 1.0), np.zeros((LONGEST_STEP, count))
+    loaded = np.column_stack([row[loop].response(step, edges) if row[loop] else 0 * step for row in response.paths])  # type: ignore[union-attr]
+    stepped = np.outer(step, np.arange(count) == loop)
+    answers = {}
+    for kind, (measured, setpoints) in {"setpoint": (rest, stepped), "load": (loaded, rest)}.items():
+        log = Loops(measured, setpoints, rest, rest[:, :0], np.ones(LONGEST_STEP, bool), edges, step, Clock())
+        replay = Replay(log, 0.0)
+        traces = {
+            name: replay.trace(replay.plant(straight), gains._replace(feedforward=gains.feedforward[:, :0]), limits)
+            for name, gains in tunings.items()
+        }
+        settling = {name: _settling((setpoints - trace.measured)[:, loop]) for name, trace in traces.items()}
+        rows = max(SHORTEST_STEP, round(AFTER_SETTLING * min(max(settling.values()), MOST_SLOWER * settling["new"])))
+        answers[kind] = {name: Trace(trace.measured[:rows], trace.actions[:rows]) for name, trace in traces.items()}
+    return answers
+
+
+def _settling(errors: Array) -> int:
+    distances = np.nan_to_num(abs(errors - errors[-1]), nan=np.inf)
+    return int(np.flatnonzero(distances >= SETTLED * distances.max()).max())

@@ -1,0 +1,93 @@
+"""The reports in a real browser, with no network."""
+
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from stitchrl import fit
+from stitchrl.data.systems.example_logs import example_loop
+from tests.conftest import wait_until
+
+WIDE, NARROW = (1366, 768), (375, 700)
+HOSTILE = '"><img src=x onerror=alert(1)></script>'
+QUESTIONS = ["Should I use it?", "How much better is it?", "What do I type in?", "What would it have done?"]
+INK = """
+const canvas = arguments[0], pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+let count = 0;
+for (let i = 0; i < pixels.length; i += 4) count += pixels[i + 3] > 100 && pixels[i + 2] > pixels[i] + 100;
+return count;
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (driver := shutil.which("chromedriver")):
+        pytest.skip("chromedriver is not installed")
+    os.environ["SE_AVOID_STATS"] = os.environ["SE_OFFLINE"] = "true"
+    options = webdriver.ChromeOptions()
+    for flag in ("--headless", "--no-sandbox", "--disable-dev-shm-usage", "--host-resolver-rules=MAP * ~NOTFOUND"):
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def show(browser, page, size):
+    metrics = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    browser.get(page.as_uri())
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
+
+
+@pytest.fixture(scope="module")
+def log():
+    return pd.DataFrame(example_loop("lag", "sluggish", 3000, np.random.default_rng(0), steps=True))
+
+
+@pytest.fixture(scope="module")
+def loop_report(log, tmp_path_factory):
+    result = fit(log, state="TT1", setpoint="SP1", action="valve", bounds=(0, 100))
+    return result.save(tmp_path_factory.mktemp("loop")) / "report.html"
+
+
+def test_the_first_screen_answers_the_four_questions(browser, loop_report):
+    show(browser, loop_report, WIDE)
+    headings = browser.find_elements(By.TAG_NAME, "h2")[:4]
+    assert [heading.text for heading in headings] == QUESTIONS
+    measurement = browser.find_element(By.TAG_NAME, "canvas")
+    assert measurement.rect["y"] + measurement.rect["height"] < WIDE[1]
+
+
+@pytest.mark.parametrize("size", [WIDE, NARROW])
+def test_the_trend_is_drawn_and_zooms(browser, loop_report, size):
+    show(browser, loop_report, size)
+    trend = browser.find_element(By.CLASS_NAME, "trend")
+    assert all(browser.execute_script(INK, canvas) > 200 for canvas in trend.find_elements(By.TAG_NAME, "canvas"))
+
+    def span():
+        return np.ptp([float(end) for end in trend.get_attribute("data-shown").split()])
+
+    assert span() == 2999 * 10
+    plot = trend.find_element(By.CLASS_NAME, "u-over")
+    browser.execute_script("arguments[0].scrollIntoView()", plot)
+    webdriver.ActionChains(browser).drag_and_drop_by_offset(plot, plot.rect["width"] // 4, 0).perform()
+    wait_until(lambda: span() == pytest.approx(2999 * 10 / 4, rel=0.05), 10)
+    trend.find_element(By.XPATH, "button[text()='All']").click()
+    wait_until(lambda: span() == 2999 * 10, 10)
+
+
+def test_a_column_name_stays_text_and_objections_stand_out(browser, log, tmp_path):
+    wandering = log.assign(SP1=log.SP1 + 1e-3 * (-1) ** log.index).rename(columns={"TT1": HOSTILE})
+    result = fit(wandering, state=HOSTILE, setpoint="SP1", action="valve")
+    show(browser, result.save(tmp_path) / "report.html", NARROW)
+    assert not browser.find_elements(By.TAG_NAME, "img") and HOSTILE in browser.find_element(By.TAG_NAME, "h1").text
+    assert "can be worse than the present one" in browser.find_element(By.CLASS_NAME, "doubtful").text
+    against, in_favour = (browser.find_element(By.CLASS_NAME, kind) for kind in ("objections", "reassurances"))
+    assert against.rect["y"] < in_favour.rect["y"]
+    assert against.value_of_css_property("color") != in_favour.value_of_css_property("color")

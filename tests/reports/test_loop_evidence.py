@@ -1,0 +1,63 @@
+"""What a loop's report draws and offers."""
+
+import base64
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+
+from stitchrl import PIDPolicy, evaluate, fit, load_policy, read_batch
+from stitchrl.data.loops import Clock, Loops
+from stitchrl.data.systems.example_logs import example_loop
+from stitchrl.estimators.response.model import Path, Response, Valve
+from stitchrl.reports.trend import MOST_POINTS, trend_of
+from stitchrl.tasks.retune.evidence import Evidence, step_answers
+
+KEYS = {"state": "TT1", "setpoint": "SP1", "action": "valve"}
+
+
+def test_the_step_answers_are_those_of_the_closed_loop():
+    pole = np.exp(-1 / 10)
+    response = Response([Valve(50.0, 10.0)], [[Path(strength=2 / 11, lag=10.0, delay=3.0)]])
+    answers = step_answers(response, 0, {"new": PIDPolicy(0.5, 0.05).gains()})
+    z = control.tf("z")
+    plant, pi = 2 * (1 - pole) / (z - pole) / z**3, 0.5 + 0.05 * z / (z - 1)
+    for kind, loop in (("setpoint", control.feedback(plant * pi)), ("load", control.feedback(plant, pi))):
+        ours = answers[kind]["new"].measured[1:, 0]
+        assert ours == pytest.approx(control.step_response(loop, np.arange(len(ours))).outputs, abs=1e-9)
+        assert ours[-1] == pytest.approx(float(kind == "setpoint"), abs=0.03)
+
+
+def test_a_long_trend_is_thinned_but_keeps_a_spike_and_a_gap():
+    rows = 1_000_000
+    measured, times = np.zeros((rows, 1)), np.arange(rows) + 5000.0 * (np.arange(rows) >= 600_000)
+    measured[123_457] = 7.0
+    log = Loops(measured, measured, measured, measured[:, :0], times >= 0, np.array([0, rows]), times, Clock())
+    trend = trend_of(Evidence(log, None, []), 0, ("y", "u"))
+    values = np.frombuffer(base64.b64decode(trend["panels"][0]["lines"][0]["values"]), "<f4")
+    drawn = np.frombuffer(base64.b64decode(trend["times"]))
+    assert len(values) == len(drawn) <= MOST_POINTS + 1 and (np.diff(drawn) > 0).all()
+    assert drawn[np.nanargmax(values)] == pytest.approx(123_457, abs=50) and np.nanmax(values) == 7
+    assert 600_000 < drawn[np.isnan(values)].item() < 605_000
+
+
+def test_the_gentler_and_firmer_tunings_are_saved_with_their_own_verdicts(tmp_path):
+    log = pd.DataFrame(example_loop("lag", "sluggish", 3000, np.random.default_rng(0), steps=True))
+    result = fit(log, **KEYS, bounds=(0, 100))
+    new, (gentler, firmer) = result.details["loops"][0]["new"], result.details["alternatives"].values()
+    assert gentler["loops"][0]["travel"] < new["travel"] and firmer["loops"][0]["rms_error"] < new["rms_error"]
+    saved = load_policy(result.save(tmp_path) / "policy_gentler.json")
+    score = evaluate(log, saved, **KEYS)
+    assert (score.verdict, score.improvement) == (saved.origin.verdict, pytest.approx(gentler["improvement"]))
+    assert saved.origin.ranges["TT1"] == (log.TT1.min(), log.TT1.max()) and saved.clock.period == 10
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "state"),
+    [("T,u\n°C,%", "{},{}", "T"), ("T,u", "{} °C,{} %", "T"), ("T (°C),u [%]", "{},{}", "T (°C)")],
+)
+def test_units_come_from_a_row_the_cells_or_the_name(tmp_path, head, row, state):
+    rows = [row.format(*pair) for pair in np.random.default_rng(0).uniform(20, 30, (40, 2)).round(2)]
+    (tmp_path / "log.csv").write_text("\n".join([head, *rows, ""]))
+    assert list(read_batch(tmp_path / "log.csv", state=state, action=1, cost=1).units.values()) == ["°C", "%"]
