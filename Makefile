@@ -4,7 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MAIN := $(BIN)/python -m src.main
 
-.PHONY: run sweep paper compare ui test lint bench
+.PHONY: install run sweep paper compare ui test lint bench picture
+
+install: $(VENV)/.all
 
 run: $(VENV)/.base
 	$(MAIN) $(ARGS)
@@ -33,14 +35,26 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
+picture: $(VENV)/.base
+	$(BIN)/python docs/figures/draw_report.py docs/figures/report.png
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "stitchrl needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+# uv installs in a quarter of pip's time. It does not read pip's settings, so pip takes over if it fails.
+install_with = $(BIN)/python -m pip install --quiet --disable-pip-version-check uv \
+	&& $(BIN)/uv pip install --quiet --python $(VENV) --editable $(1) \
+	|| $(BIN)/python -m pip install --quiet --editable $(1)
+
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call install_with,.)
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+$(VENV)/.all: pyproject.toml | $(BIN)/python
+	$(call install_with,'.[all]')
 	touch $@ $(VENV)/.base
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(call install_with,'.[dev]')
+	touch $@ $(VENV)/.all $(VENV)/.base

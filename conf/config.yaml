@@ -48,8 +48,8 @@ hydra:
         stitchrl inspect LOG           a log's tags and problems, and the command to run
         stitchrl ui                    the MLflow UI
         stitchrl compare               one report for earlier sweeps
-        stitchrl export POLICY.json    a policy as an ONNX model
-        stitchrl generate tanks LOG    an example log
+        stitchrl export POLICY OUT     a policy as C (.c), Structured Text (.st) or ONNX (.onnx)
+        stitchrl generate loop LOG     an example log
 
       Config groups, chosen as GROUP=OPTION:
 

@@ -60,11 +60,11 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", [*sys.path, str(PLUGINS)])
     count = iter(range(1000))
 
-    def run(*arguments, into=None):
+    def run(*arguments, into=None, as_typed=False):
         folder = tmp_path / (into or f"out{next(count)}")
         fixed = ["tracking.uri=null", f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
         named = {argument.split("=")[0] for argument in arguments}
-        fixed = [] if arguments and arguments[0] in COMMANDS else [a for a in fixed if a.split("=")[0] not in named]
+        fixed = [] if as_typed or (arguments and arguments[0] in COMMANDS) else [a for a in fixed if a.split("=")[0] not in named]
         with pytest.raises(SystemExit) as stop:
             main([*arguments, *fixed])
         return Finished(stop.value.code, *capsys.readouterr(), folder)
@@ -124,6 +124,11 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def free_port():

@@ -51,7 +51,7 @@ def test_a_result_reads_well(result):
     low, high = result.improvement_interval
     assert low < result.improvement < high and result.improvement > 0.8
     assert "Verdict: supported" in str(result) and len(str(result).splitlines()) < 12
-    assert "Supported" in result._repr_html_()
+    assert "Yes, with care" in result._repr_html_()
 
 
 class Integrating:
@@ -131,9 +131,9 @@ sys.exit(" ".join({"hydra", "omegaconf", "mlflow"} & set(sys.modules)) or 0)
 
 
 def test_the_example_notebook_runs_and_shows_progress_and_its_report(tmp_path):
-    notebook = nbformat.read(ROOT / "examples/from_a_log.ipynb", 4)
+    notebook = nbformat.read(ROOT / "examples/retune_a_loop.ipynb", 4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("Searching" in output.get("text", "") for output in outputs)
-    assert any("Supported" in output.get("data", {}).get("text/html", "") for output in outputs)
-    assert list(tmp_path.glob("*/policy.json"))
+    assert any("gone" in output.get("text", "") for output in outputs)
+    assert any("Yes, with care" in output.get("data", {}).get("text/html", "") for output in outputs)
+    assert list(tmp_path.glob("*/loop.st"))

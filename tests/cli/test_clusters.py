@@ -7,14 +7,9 @@ import yaml
 
 from stitchrl import LinearPolicy
 from stitchrl.policies import save_policy
-from tests.conftest import PLUGINS, PROGRAM, free_port, results_in, tracked, wait_until
+from tests.conftest import PLUGINS, PROGRAM, free_port, listens, results_in, tracked, wait_until
 
 SWEEP = ["algorithm=mcpn_sf", "-m", "seed=0,1", "algorithm.iterations=20"]
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def test_a_dask_cluster_with_no_shared_folder_survives_a_killed_worker(cli, spawn, store, tmp_path):

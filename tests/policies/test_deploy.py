@@ -87,17 +87,3 @@ def test_awkward_names_need_no_quotes_for_hydra_and_the_run_says_what_it_read(cl
     assert "60 rows, 1 episode, 59 transitions, 0 rows dropped" in run.out
     assert re.search(r"still +state +constant at 1", run.out)
     assert run.result["equations"][0] in run.out
-
-
-def test_the_page_on_your_own_data_runs(cli):
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs/your-own-data.md").read_text(), re.DOTALL)
-    names = {}
-    for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-            continue
-        for command in code.replace("\\\n", "").splitlines():
-            program, *arguments = shlex.split(command, comments=True)
-            run = cli(*arguments)
-            assert (program, run.status) == ("stitchrl", 0), run.err
-    assert 0 <= names["pump"][0] <= 100

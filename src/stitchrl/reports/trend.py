@@ -79,7 +79,8 @@ def trend_of(evidence: "Evidence", loop: int, labels: tuple[str, str]) -> dict[s
         if replayed := evidence.replayed:
             lines.append(line("with the new tuning", NEW, replayed.best[part]))
             band = [thin(replayed.lowest[part][:, loop], np.min), thin(replayed.highest[part][:, loop], np.max)]
-        lines += [line("set point", TARGET, log.setpoints)] * (part == 0)
+        if part == 0:  # on top, unless its many steps would hide the rest
+            lines.insert(len(lines) * (rows_a_point(log) == 1), line("set point", TARGET, log.setpoints))
         panels.append({"label": labels[part], "height": height, "lines": lines, "band": band})
     return {
         "times": _encoded(thin.times / length, "<f8"),

@@ -101,7 +101,10 @@ def _check_confounding(batch: Batch, test: Backtest) -> list[Check]:
 
 def _check_backtest(test: Backtest) -> Check:
     steps = f"{test.steps} step{'s' * (test.steps > 1)}"
-    found = f"In a backtest over {steps}, the error is {test.error:.0%} of that of assuming that nothing changes."
+    found = (
+        f"In a backtest, which predicts logged rows {steps} ahead, "
+        f"the error is {test.error:.0%} of that of assuming that nothing changes."
+    )
     mend = " The log may be mostly noise, or the state may lack something: try more columns."
     if test.error > 1 and test.unexplained > HOPELESS_UNEXPLAINED:
         return fault(found + mend)
@@ -112,7 +115,7 @@ def _check_backtest(test: Backtest) -> Check:
 
 def check_coverage(far: float, far_limit: float) -> Check:
     grade = fault if far > far_limit else doubt if far > DOUBTFUL_FAR else merit
-    return grade(f"The policy leaves the data on {far:.0%} of its steps.")
+    return grade(f"The controller leaves the data, going where the log has never been, on {far:.0%} of its steps.")
 
 
 class Gain(NamedTuple):
@@ -138,13 +141,15 @@ class Gain(NamedTuple):
 
 
 def check_gain(gain: Gain) -> Check:
-    side = "less" if gain.size >= 0 else "more"
-    found = f"On held-out rows it costs {abs(gain.size):.4g} ± {gain.half_width:.2g} {side} than the logged behaviour"
+    found = "On held-out rows, which the search never saw, it costs"
+    if gain.size <= 0:
+        return doubt(f"{found} no less than the logged behaviour.")
     if gain.size <= gain.half_width:
-        return doubt(f"{found}, which is no clear gain.")
+        return doubt(f"{found} less than the logged behaviour, but that is no clear gain beside the estimate's error.")
     if gain.disagreement > DOUBTFUL_DISAGREEMENT * gain.size:
-        return doubt(f"{found}, but two parts of the log disagree about its cost by {gain.disagreement:.3g}.")
-    return merit(f"{found}.")
+        share = gain.disagreement / gain.size
+        return doubt(f"{found} less, but two parts of the log disagree about that by {share:.0%} of the gain.")
+    return merit(f"{found} clearly less than the logged behaviour.")
 
 
 def restlessness(batch: Batch, points: Array) -> list[str]:

@@ -46,12 +46,24 @@ class Judge:
         is_absurd = np.isinf(peak) and not any(is_unknown(self.estimator, loop) for loop in loops)
         return running.is_recognised & (running.is_faithful | (not is_absurd))
 
+    def trace_of(self, gains: Gains, bounds: Any) -> Trace:
+        """Under the best response."""
+        return self.replay.trace(self.replay.plant(self.responses[0]), gains, self.estimator.limits(bounds))
+
     def try_tuning(self, gains: Gains, bounds: Any) -> Trial:
-        replay, limits = self.replay, self.estimator.limits(bounds)
-        costs = np.vstack([replay.costs(replay.plant(response), gains.at(None), limits) for response in self.responses])
-        trial = self._trial(costs, replay.trace(replay.plant(self.responses[0]), gains, limits))
-        peaks = Spectrum(self.responses, FINE_DENSITY).robustness(gains.at(None)).peak[0]
-        return trial._replace(checks=[*trial.checks, check_sensitivity(peaks, self.settings.recipe.max_sensitivity)])
+        return self.try_tunings([gains], bounds)[0]
+
+    def try_tunings(self, tunings: list[Gains], bounds: Any) -> list[Trial]:
+        """One replay takes many tunings at no extra cost."""
+        replay, limits, trials = self.replay, self.estimator.limits(bounds), []
+        together = Gains._make(map(np.array, zip(*tunings, strict=True)))
+        costs = np.stack([replay.costs(replay.plant(response), together, limits) for response in self.responses], 1)
+        all_peaks = Spectrum(self.responses, FINE_DENSITY).robustness(together).peak
+        for gains, own_costs, peaks in zip(tunings, costs, all_peaks, strict=True):
+            trial = self._trial(own_costs, self.trace_of(gains, bounds))
+            trial.checks.append(check_sensitivity(peaks, self.settings.recipe.max_sensitivity))
+            trials.append(trial)
+        return trials
 
     def try_controller(self, start: Starter, bounds: Any) -> Trial:
         responses = self.responses[: max(FEWEST_RESPONSES, PYTHON_STEPS // len(self.replay.log))]
