@@ -64,7 +64,11 @@ def cli(tmp_path, monkeypatch, capsys):
         folder = tmp_path / (into or f"out{next(count)}")
         fixed = ["tracking.uri=null", f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
         named = {argument.split("=")[0] for argument in arguments}
-        fixed = [] if as_typed or (arguments and arguments[0] in COMMANDS) else [a for a in fixed if a.split("=")[0] not in named]
+        fixed = (
+            []
+            if as_typed or (arguments and arguments[0] in COMMANDS)
+            else [a for a in fixed if a.split("=")[0] not in named]
+        )
         with pytest.raises(SystemExit) as stop:
             main([*arguments, *fixed])
         return Finished(stop.value.code, *capsys.readouterr(), folder)

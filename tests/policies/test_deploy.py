@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 
 import numpy as np
 import onnxruntime
@@ -11,7 +10,6 @@ from stitchrl import AffinePolicy, InputError, LinearPolicy, load_policy, read_b
 from stitchrl.data.expression import FUNCTIONS
 from stitchrl.data.schema import Schema
 from stitchrl.policies import export_onnx, save_policy
-from tests.conftest import ROOT
 from tests.policies.test_policies import FAMILIES
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal([0, 50, 5], [1, 9, 2], (60, 3)), columns=["angle", "T (°C)", "u"])

@@ -25,9 +25,9 @@ DOUBTFUL_ALTERNATION = 0.15  # disturbances give 0, and sensor noise alone 0.5
 CLOSE_ERROR, ROUGH_ERROR, DOUBTFUL_ERROR = 0.3, 0.55, 0.8
 DOUBTFUL_UNEXPLAINED, HOPELESS_UNEXPLAINED = 0.4, 0.5  # the same, beyond the log's own noise
 DOUBTFUL_DISAGREEMENT = 0.5  # of the gain: past this, it depends on which rows are asked
-MODEL_ERROR = (
-    0.08  # of the gain, for what no fit shows: about the usual miss of a supported gain on the tuning families
-)
+# What no fit shows. The first is a share of the gain. The second is a share of the cost that is left, for each unit of
+# backtest error: on the tuning families, small gains on noisy logs were off by as much as large ones.
+MODEL_ERROR, LEFTOVER_ERROR = 0.12, 0.25
 RESTLESS_RATIO, RESTLESS_SHARE = 3, 0.1  # of the logged moves and of the action's range: wear that an operator notices
 
 
@@ -125,10 +125,11 @@ class Gain(NamedTuple):
     sampling_error: float  # half of its 95% interval, if stitching were exact
     disagreement: float  # between the policy's cost on the search's rows and on the held-out ones
     gloom: float  # how much less it saves under the gloomiest plausible fit
+    unpredicted: float  # its cost above the log's cheapest steps, times the backtest's error
 
     @property
     def model_error(self) -> float:
-        return math.hypot(self.disagreement, self.gloom, MODEL_ERROR * self.size)
+        return math.hypot(self.disagreement, self.gloom, MODEL_ERROR * self.size, LEFTOVER_ERROR * self.unpredicted)
 
     @property
     def half_width(self) -> float:

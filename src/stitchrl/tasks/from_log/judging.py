@@ -18,6 +18,7 @@ from stitchrl.tasks.outcome import Outcome, outcome_of
 from stitchrl.tasks.searching import unsearched
 from stitchrl.tasks.verdict import Check, Score, doubt, verdict_of
 
+CHEAPEST = 0.01  # the quantile of the logged costs that stands for a perfect step, whatever their offset
 DRAWN_RUNS = 200  # enough for steady quantiles
 
 
@@ -40,7 +41,11 @@ def gain_of(survey: Survey, trial: Trial, on_search_rows: Array) -> Gain:
     gains = survey.baseline.behaviour - trial.returns
     disagreement = abs(float(on_search_rows.mean() - trial.returns.mean()))
     gloom = float((trial.guarded - trial.returns).mean())
-    return Gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement, gloom)
+    estimator = survey.held_out.estimator
+    length = (~np.isnan(trial.points[..., 0]) @ estimator.gamma ** np.arange(estimator.horizon)).mean()
+    leftover = max(0.0, float(trial.returns.mean() - length * np.quantile(estimator.batch.costs, CHEAPEST)))
+    unpredicted = leftover * min(survey.backtest.error, 1.0)
+    return Gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement, gloom, unpredicted)
 
 
 def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
