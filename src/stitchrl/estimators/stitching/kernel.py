@@ -26,6 +26,7 @@ class Model(NamedTuple):
     euclidean: bool
     gamma: float
     most_leaves: int
+    shift: Array  # of every query, in scaled units. The correction still goes to the true point
 
 
 class Paths(NamedTuple):
@@ -81,7 +82,7 @@ def stitch(
                 if program.address:
                     act_once(program, thetas[k], point[:state_dim], point[state_dim:])
                 for j in range(len(point)):
-                    usage.query[j] = point[j] / model.scale[j]
+                    usage.query[j] = point[j] / model.scale[j] + model.shift[j]
                     failed |= not np.isfinite(usage.query[j])
                 if failed:
                     break

@@ -43,7 +43,7 @@ class Stitcher:
     ) -> None:
         self.index, self.horizon, batch = index, horizon, index.batch
         logged = map(frozen, (batch.costs, batch.next_states, batch.terminals, index.scale))
-        self._model = Model._make([*logged, index.euclidean, gamma, ROUGH_LEAVES if is_rough else len(batch)])
+        self._model = Model._make([*logged, index.euclidean, gamma, ROUGH_LEAVES if is_rough else len(batch), np.zeros(len(index.scale))])
         self._correction = fit.correction(margin, x0) if fit else None
         self._neighbours = fit.neighbours if fit else 0
         self._formula = batch.formula if fit else None
@@ -55,10 +55,14 @@ class Stitcher:
         self.threads = 1  # for the policies of one call; results do not depend on it
         self._discounts = gamma ** np.arange(horizon)
 
-    def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None) -> Paths:
-        """Trajectories from `starts` (k or 1, p, dim x). No row is used twice within a `group` of them."""
+    def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None, shift: Array | None = None) -> Paths:
+        """Trajectories from `starts` (k or 1, p, dim x). No row is used twice within a `group` of them.
+
+        With a `shift`, each step borrows the row that is nearest to a point that far away.
+        """
         paths = self._paths(len(thetas), starts)
-        return self._run(self._model, program, np.array(thetas, order="C"), starts, group or starts.shape[1], paths)
+        model = self._model if shift is None else self._model._replace(shift=shift)
+        return self._run(model, program, np.array(thetas, order="C"), starts, group or starts.shape[1], paths)
 
     def follow_controllers(self, fresh: Callable[[], Callable[[Array], Any]], starts: Array, group: int) -> Paths:
         """The same for a Python function with a memory. `fresh` makes a new one for each of the starts (p, dim x)."""

@@ -50,5 +50,7 @@ def survey_log(settings: Settings, seed: int, rngs: list[Generator]) -> Survey:
     variation = variation_of(batch, clone, parts.held_out)
     advance(0.1)
     test = backtest(estimator, parts.held_out, min(CHOICE_STEPS, estimator.horizon))
+    if not settings.optimiser.limit:  # under a limit, a group is large already
+        search_set.widen_the_pool(test)
     checks += check_log(batch, variation, settings.recipe.least_variation, test)
     return Survey(search_set, held_out, baseline, checks, variation, test)
