@@ -1,4 +1,4 @@
-"""Vectors of WIDTH doubles for numba, so that a node's children, or many tunings, take a few instructions.
+"""Vectors of WIDTH doubles, or floats, for numba, so that a node's children, or many tunings, take a few instructions.
 
 LLVM maps them onto whatever vector registers the processor has. Each lane follows IEEE arithmetic,
 so it holds the very number that scalar code would give.
@@ -19,32 +19,41 @@ _LANE_NUMBERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"Lanes{WIDTH}")
+    def __init__(self, bits: int) -> None:
+        super().__init__(name=f"Lanes{WIDTH}x{bits}")
+        self.bits = bits
+
+    @property
+    def vector(self) -> Any:
+        return _VECTOR if self.bits == 64 else ir.VectorType(ir.FloatType(), WIDTH)
 
 
-LANES = _LanesType()
+LANES, SINGLES = _LanesType(64), _LanesType(32)
+
+
+def _lanes_of(number: Any) -> _LanesType:
+    return SINGLES if number == types.float32 else LANES
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> Any:
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, block: Any, vector: Any = _VECTOR) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [builder.mul(block, block.type(WIDTH))]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [builder.mul(block, block.type(WIDTH))]), vector.as_pointer())
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    single = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, ir.IntType(32)(0))
+def _spread(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:
+    single = builder.insert_element(ir.Constant(vector, ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(single, single, ir.Constant(_LANE_NUMBERS, [0] * WIDTH))
 
 
 def _llvm(builder: Any, name: str, result: Any, vector: Any, fastmath: tuple[str, ...] = ()) -> Any:
-    kind = ir.FunctionType(result, [_VECTOR])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    kind = ir.FunctionType(result, [vector.type])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}{vector.type.element.intrinsic_name}")
     return builder.call(function, [vector], fastmath=fastmath)
 
 
@@ -53,9 +62,9 @@ def load(typing: Any, array: Any, block: Any) -> Any:
     """Numbers block·WIDTH onwards of a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature.args[0], *arguments), align=8)
+        return builder.load(_pointer(context, builder, signature.args[0], *arguments, signature.return_type.vector), align=4)
 
-    return LANES(array, types.int64), generate
+    return _lanes_of(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
@@ -69,13 +78,15 @@ def store(typing: Any, array: Any, block: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    return LANES(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
+    kind = _lanes_of(value)
+    signature = kind(types.float32 if kind == SINGLES else types.float64)
+    return signature, lambda context, builder, signature, arguments: _spread(builder, arguments[0], kind.vector)
 
 
 def _unary(name: str) -> Any:
     @intrinsic
     def apply(typing: Any, vector: Any) -> Any:
-        return LANES(LANES), lambda context, builder, signature, args: _llvm(builder, name, _VECTOR, args[0])
+        return vector(vector), lambda context, builder, signature, args: _llvm(builder, name, vector.vector, args[0])
 
     return apply
 
@@ -83,10 +94,10 @@ def _unary(name: str) -> Any:
 def _binary(emit: Callable[[Any, Any, Any], Any], symbol: Any = None) -> Any:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
-        return LANES(LANES, LANES), lambda context, builder, signature, args: emit(builder, *args)
+        return left(left, left), lambda context, builder, signature, args: emit(builder, *args)
 
     if symbol is not None:
-        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == LANES else None)
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b and isinstance(a, _LanesType) else None)
     return apply
 
 
@@ -160,3 +171,46 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64), generate
+
+
+@intrinsic
+def store_keys(typing: Any, keys: Any, block: Any, vector: Any) -> Any:
+    """Store floats that are at least 0 as int32 keys: their own bits, with the lane's number in the lowest ones.
+
+    The keys of a vector are distinct, and in the order of its lanes' values to within rounding.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[2], _LANE_NUMBERS)
+        cleared = builder.and_(bits, ir.Constant(_LANE_NUMBERS, [-WIDTH] * WIDTH))
+        numbered = builder.or_(cleared, ir.Constant(_LANE_NUMBERS, list(range(WIDTH))))
+        builder.store(numbered, _pointer(context, builder, signature.args[0], *arguments[:2], _LANE_NUMBERS), align=4)
+        return context.get_dummy_value()
+
+    return types.none(keys, types.int64, SINGLES), generate
+
+
+@intrinsic
+def highest_key(typing: Any, value: Any) -> Any:
+    """No lane of at most this value has a higher key, since rounding is monotone."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fptrunc(arguments[0], ir.FloatType()), ir.IntType(32))
+        return builder.sext(builder.or_(bits, bits.type(WIDTH - 1)), ir.IntType(64))
+
+    return types.int64(types.float64), generate
+
+
+@intrinsic
+def first_key_from(typing: Any, keys: Any, block: Any, lowest: Any) -> Any:
+    """The least of a block's keys that is at least `lowest`, or a number above every key."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        own = builder.load(_pointer(context, builder, signature.args[0], *arguments[:2], _LANE_NUMBERS), align=4)
+        # Lower keys wrap round to the top, as unsigned numbers.
+        excesses = builder.sub(own, _spread(builder, builder.trunc(arguments[2], word), _LANE_NUMBERS))
+        least_excess = _llvm(builder, "vector.reduce.umin", word, excesses)
+        return builder.add(builder.zext(least_excess, ir.IntType(64)), arguments[2])
+
+    return types.int64(keys, types.int64, types.int64), generate

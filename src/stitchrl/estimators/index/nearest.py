@@ -1,7 +1,7 @@
 """Exact nearest-neighbour search that skips used rows.
 
-A box's distance is summed in the same order as a point's, and rounding is monotone, so it never exceeds
-the distance of a point inside: the search picks the very row that a linear scan picks.
+Boxes are in single precision, which is quicker. They and the query are rounded outwards, and a box is passed over only if
+it is too far by more than rounding. Points are in double precision, so the search picks the very row that a scan picks.
 """
 
 import sys
@@ -17,6 +17,8 @@ from stitchrl.core.lanes import (
     absolute,
     at_most,
     first_bit,
+    first_key_from,
+    highest_key,
     larger,
     least,
     load,
@@ -24,10 +26,13 @@ from stitchrl.core.lanes import (
     root,
     splat,
     store,
+    store_keys,
 )
-from stitchrl.estimators.index.tree import Tree
+from stitchrl.estimators.index.tree import BOX_LIMIT, Tree
 
 _ALL = (1 << WIDTH) - 1
+_LANE_BITS = WIDTH.bit_length() - 1
+ROUNDING, TINY = 2.0**-22, 1e-18  # over twice a float's relative error; and what may be lost where its square underflows
 _FARTHEST = sys.float_info.max
 
 
@@ -37,40 +42,82 @@ class Usage(NamedTuple):
     closed: Array  # for each node, a bit for each child with no unused row
     current_row: Array  # for each slot, its lowest unused row
     query: Array
-    gaps: Array  # for each level on the search's path, the distances of the children
-    waiting: Array  # and a bit for each child that is still to visit
+    around: Array  # (dim, 2): floats just below and above the query
+    keys: Array  # for each level on the search's path, the children's distances as `store_keys` gives them
+    unvisited: Array  # and the lowest key that is still to visit
 
 
 def fresh_usage(tree: Tree) -> Usage:
-    levels = len(tree.first_node)
-    return Usage(
-        tree.absent.copy(),
-        tree.first_row.copy(),
-        np.empty(tree.points.shape[1]),
-        np.empty(levels * WIDTH),
-        np.empty(levels, np.int64),
-    )
+    return Usage(tree.absent.copy(), tree.first_row.copy(), *_walking_space(tree))
+
+
+def _walking_space(tree: Tree) -> tuple[Array, Array, Array, Array]:
+    levels, dim = len(tree.first_node), tree.points.shape[1]
+    return np.empty(dim), np.empty((dim, 2), np.float32), np.empty(levels * WIDTH, np.int32), np.empty(levels, np.int64)
 
 
 @inlined
-def _norm(values: Array, node: int, query: Array, start: int, stop: int, is_box: bool, euclidean: bool) -> Any:
+def _point_norm(points: Array, leaf: int, query: Array, start: int, stop: int, euclidean: bool) -> Any:
     total = splat(0.0)
     for j in range(start, stop):
-        block, target = node * len(query) + j, splat(query[j])
-        if is_box:
-            outside = larger(load(values, 2 * block) - target, target - load(values, 2 * block + 1))
-            gap = larger(outside, splat(0.0))
-        else:
-            gap = absolute(load(values, block) - target)
+        gap = absolute(load(points, leaf * len(query) + j) - splat(query[np.uint64(j)]))
         total = total + (gap * gap if euclidean else gap)
     return root(total) if euclidean else total
 
 
 @inlined
-def _distances(values: Array, node: int, query: Array, state_dim: int, is_box: bool, euclidean: bool) -> Any:
-    """‖x - x'‖ + ‖u - u'‖ from the query to each child of a node."""
-    states = _norm(values, node, query, 0, state_dim, is_box, euclidean)
-    return states + _norm(values, node, query, state_dim, len(query), is_box, euclidean)
+def _distances(points: Array, leaf: int, query: Array, state_dim: int, euclidean: bool) -> Any:
+    """‖x - x'‖ + ‖u - u'‖ from the query to each point of a leaf."""
+    states = _point_norm(points, leaf, query, 0, state_dim, euclidean)
+    return states + _point_norm(points, leaf, query, state_dim, len(query), euclidean)
+
+
+@inlined
+def _box_norm(boxes: Array, node: int, around: Array, start: int, stop: int, euclidean: bool) -> Any:
+    zero = total = splat(np.float32(0))
+    for j in range(start, stop):
+        block, axis = 2 * (node * len(around) + j), np.uint64(j)
+        below, above = load(boxes, block) - splat(around[axis, 1]), splat(around[axis, 0]) - load(boxes, block + 1)
+        gap = larger(larger(below, above), zero)
+        total = total + (gap * gap if euclidean else gap)
+    return root(total) if euclidean else total
+
+
+@inlined
+def _surround(walk: Any) -> None:
+    for j in range(len(walk.query)):
+        value = min(max(walk.query[j], -BOX_LIMIT), BOX_LIMIT)
+        slack = abs(value) * ROUNDING + TINY
+        walk.around[j, 0], walk.around[j, 1] = value - slack, value + slack
+
+
+@inlined
+def _next_leaf(tree: Tree, walk: Any, closed: Array, last: int, reach: float, state_dim: int, euclidean: bool) -> int:
+    """Goes on from the `last` leaf, or from the root if that is -1, to the next open one within reach; or gives -1.
+
+    The walk is depth first, and takes each node's nearest child first. `walk` is a `Usage` or a `Nearby`.
+    """
+    top, dim, is_new = len(tree.first_node) - 1, len(walk.query), last < 0
+    limit = highest_key(reach * (1 + (dim + 4) * ROUNDING) + TINY)
+    level, node = (top, 0) if is_new else (1, last >> _LANE_BITS)
+    while True:
+        number = tree.first_node[np.uint64(level)] + node
+        if is_new:
+            box = number - tree.first_node[1]
+            gaps = _box_norm(tree.boxes, box, walk.around, 0, state_dim, euclidean)
+            store_keys(walk.keys, level, gaps + _box_norm(tree.boxes, box, walk.around, state_dim, dim, euclidean))
+        key = first_key_from(walk.keys, level, 0 if is_new else walk.unvisited[np.uint64(level)])
+        lane, is_new = key & (WIDTH - 1), False
+        if key > limit:
+            if level == top:
+                return -1
+            level, node = level + 1, node >> _LANE_BITS
+            continue
+        walk.unvisited[np.uint64(level)] = key + 1
+        if not np.int64(closed[np.uint64(number)]) >> lane & 1:
+            if level == 1:
+                return node * WIDTH + lane
+            level, node, is_new = level - 1, node * WIDTH + lane, True
 
 
 @inlined
@@ -81,47 +128,29 @@ def nearest(
 
     The search is exact unless it is cut short after `most_leaves`. The caller will read `following` at the row.
     """
-    best, best_slot = _FARTHEST, -1
-    top, leaves = len(tree.first_node) - 1, tree.first_node[1]
-    level, node = top, 0
-    while True:
-        number = tree.first_node[level] + node
-        gaps = _distances(tree.boxes, number - leaves, usage.query, state_dim, True, euclidean)
-        store(usage.gaps, level, gaps)
-        waiting = _ALL & ~np.int64(usage.closed[number])
-        while True:
-            waiting &= at_most(gaps, best)
-            if waiting == 0:
-                if level == top:
-                    return best_slot, best
-                level, node = level + 1, node // WIDTH
-                gaps, waiting = load(usage.gaps, level), usage.waiting[level]
-                continue
-            lane = first_bit(waiting & at_most(gaps, least(gaps, waiting)))
-            waiting &= ~(1 << lane)
-            child = node * WIDTH + lane
-            if level > 1:
-                usage.waiting[level] = waiting
-                level, node = level - 1, child
-                break
-            prefetch(usage.current_row, child * WIDTH)
-            distances = _distances(tree.points, child, usage.query, state_dim, False, euclidean)
-            rivals = at_most(distances, best) & ~np.int64(usage.closed[child])
-            if rivals:
-                distance = least(distances, rivals)
-                rivals &= at_most(distances, distance)
-                while rivals:
-                    slot = child * WIDTH + first_bit(rivals)
-                    rivals &= rivals - 1
-                    if distance < best or best_slot < 0 or usage.current_row[slot] < usage.current_row[best_slot]:
-                        best, best_slot = distance, slot
-                # The first find is usually the last, so its row can load while the search makes sure.
-                row = np.int64(usage.current_row[best_slot])
-                prefetch(following, row * state_dim)
-                prefetch(tree.next_twin, row)
-            most_leaves -= 1
-            if most_leaves <= 0 and best_slot >= 0:
-                return best_slot, best
+    best, best_slot, leaf = _FARTHEST, -1, -1
+    _surround(usage)
+    while most_leaves > 0 or best_slot < 0:
+        leaf = _next_leaf(tree, usage, usage.closed, leaf, best, state_dim, euclidean)
+        if leaf < 0:
+            break
+        prefetch(usage.current_row, leaf * WIDTH)
+        distances = _distances(tree.points, leaf, usage.query, state_dim, euclidean)
+        rivals = at_most(distances, best) & ~np.int64(usage.closed[leaf])
+        if rivals:
+            distance = least(distances, rivals)
+            rivals &= at_most(distances, distance)
+            while rivals:
+                slot = leaf * WIDTH + first_bit(rivals)
+                rivals &= rivals - 1
+                if distance < best or best_slot < 0 or usage.current_row[slot] < usage.current_row[best_slot]:
+                    best, best_slot = distance, slot
+            # The first find is usually the last, so its row can load while the search makes sure.
+            row = np.int64(usage.current_row[best_slot])
+            prefetch(following, row * state_dim)
+            prefetch(tree.next_twin, row)
+        most_leaves -= 1
+    return best_slot, best
 
 
 @inlined
@@ -157,61 +186,42 @@ class Nearby(NamedTuple):
 
     rows: Array
     distances: Array
+    leaf_distances: Array
     query: Array
-    gaps: Array
-    waiting: Array
+    around: Array
+    keys: Array
+    unvisited: Array
 
 
 def fresh_nearby(tree: Tree, count: int) -> Nearby:
-    levels = len(tree.first_node)
-    search = np.empty(tree.points.shape[1]), np.empty(levels * WIDTH), np.empty(levels, np.int64)
-    return Nearby(np.zeros(count, np.int64), np.empty(count), *search)
+    return Nearby(np.zeros(count, np.int64), np.empty(count), np.empty(WIDTH), *_walking_space(tree))
 
 
 @compiled(lanes)
 def gather(tree: Tree, nearby: Nearby, state_dim: int, euclidean: bool, avoid: tuple[int, int]) -> int:
     """Find the rows nearest to `nearby.query` outside range(*avoid), used or not, and say how many there are."""
-    top, leaves, wanted = len(tree.first_node) - 1, tree.first_node[1], len(nearby.rows)
-    level, node, found, reach = top, 0, 0, _FARTHEST
+    wanted, found, reach, leaf = len(nearby.rows), 0, _FARTHEST, -1
+    _surround(nearby)
     while True:
-        number = tree.first_node[level] + node
-        gaps = _distances(tree.boxes, number - leaves, nearby.query, state_dim, True, euclidean)
-        store(nearby.gaps, level, gaps)
-        waiting = _ALL & ~np.int64(tree.absent[number])
-        while True:
-            waiting &= at_most(gaps, reach)
-            if waiting == 0:
-                if level == top:
-                    return found
-                level, node = level + 1, node // WIDTH
-                gaps, waiting = load(nearby.gaps, level), nearby.waiting[level]
-                continue
-            lane = first_bit(waiting & at_most(gaps, least(gaps, waiting)))
-            waiting &= ~(1 << lane)
-            child = node * WIDTH + lane
-            if level > 1:
-                nearby.waiting[level] = waiting
-                level, node = level - 1, child
-                break
-            distances = _distances(tree.points, child, nearby.query, state_dim, False, euclidean)
-            store(nearby.gaps, 0, distances)
-            rivals = at_most(distances, reach) & ~np.int64(tree.absent[child])
-            while rivals:
-                distance, row = nearby.gaps[first_bit(rivals)], tree.first_row[child * WIDTH + first_bit(rivals)]
-                rivals &= rivals - 1
-                while row >= 0 and distance <= reach:
-                    if not avoid[0] <= row < avoid[1]:
-                        place, found = min(found, wanted - 1), min(found + 1, wanted)
-                        while place and nearby.distances[place - 1] > distance:
-                            nearby.distances[place], nearby.rows[place] = (
-                                nearby.distances[place - 1],
-                                nearby.rows[place - 1],
-                            )
-                            place -= 1
-                        nearby.distances[place], nearby.rows[place] = distance, row
-                        if found == wanted:
-                            reach = np.nextafter(nearby.distances[wanted - 1], -1.0)
-                    row = tree.next_twin[row]
+        leaf = _next_leaf(tree, nearby, tree.absent, leaf, reach, state_dim, euclidean)
+        if leaf < 0:
+            return found
+        distances = _distances(tree.points, leaf, nearby.query, state_dim, euclidean)
+        store(nearby.leaf_distances, 0, distances)
+        rivals = at_most(distances, reach) & ~np.int64(tree.absent[leaf])
+        while rivals:
+            distance, row = nearby.leaf_distances[first_bit(rivals)], tree.first_row[leaf * WIDTH + first_bit(rivals)]
+            rivals &= rivals - 1
+            while row >= 0 and distance <= reach:
+                if not avoid[0] <= row < avoid[1]:
+                    place, found = min(found, wanted - 1), min(found + 1, wanted)
+                    while place and nearby.distances[place - 1] > distance:
+                        nearby.distances[place], nearby.rows[place] = nearby.distances[place - 1], nearby.rows[place - 1]
+                        place -= 1
+                    nearby.distances[place], nearby.rows[place] = distance, row
+                    if found == wanted:
+                        reach = np.nextafter(nearby.distances[wanted - 1], -1.0)
+                row = tree.next_twin[row]
 
 
 @compiled(lanes)

@@ -9,6 +9,8 @@ from stitchrl.core.arrays import Array, frozen
 from stitchrl.core.jit import compiled, inlined
 from stitchrl.core.lanes import WIDTH
 
+BOX_LIMIT = 1e17  # boxes and queries are clipped to it, so that no sum of squares overflows a float
+
 
 class Tree(NamedTuple):
     """Level 0 holds the leaves. Node i of a level has nodes i·WIDTH onwards of the level below.
@@ -40,7 +42,7 @@ def build_tree(states: Array, actions: Array, scale: Array) -> Tree:
     leaves = _aligned((counts[1], dim, WIDTH))
     _pack(points[: len(rows)], leaves)
     del points
-    boxes = _aligned((first_node[-1] - counts[1], dim, 2, WIDTH))
+    boxes = _aligned((first_node[-1] - counts[1], dim, 2, WIDTH), np.float32)
     absent = np.zeros(first_node[-1], np.uint16)
     low = high = leaves
     for level, children in enumerate(counts[:-1]):
@@ -49,16 +51,22 @@ def build_tree(states: Array, actions: Array, scale: Array) -> Tree:
             nodes = boxes[first_node[level] - counts[1] : first_node[level + 1] - counts[1]]
             corners = low.min(axis=2), high.max(axis=2)
             low, high = nodes[:, :, 0], nodes[:, :, 1]
-            _pack(corners[0], low)
-            _pack(corners[1], high)
+            _pack(_rounded(corners[0], -np.inf), low)
+            _pack(_rounded(corners[1], np.inf), high)
+            spare = slice((children - 1) % WIDTH + 1, None)  # empty boxes, so that no search tries them
+            low[-1, :, spare], high[-1, :, spare] = np.inf, -np.inf
     return Tree(*map(frozen, (leaves, boxes, first_node[:-1], absent, rows, next_twin)))
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
+def _rounded(corners: Array, towards: float) -> Array:
+    return np.nextafter(corners.clip(-BOX_LIMIT, BOX_LIMIT).astype(np.float32), np.float32(towards))
+
+
+def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     """An empty array that starts on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape))
-    buffer = np.empty(size + 8)
-    start = -buffer.ctypes.data % 64 // 8
+    buffer = np.empty(size + 16, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)
 
 
