@@ -53,7 +53,9 @@ def _spread(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:
 
 def _llvm(builder: Any, name: str, result: Any, vector: Any, fastmath: tuple[str, ...] = ()) -> Any:
     kind = ir.FunctionType(result, [vector.type])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}{vector.type.element.intrinsic_name}")
+    function = cgutils.get_or_insert_function(
+        builder.module, kind, f"llvm.{name}.v{WIDTH}{vector.type.element.intrinsic_name}"
+    )
     return builder.call(function, [vector], fastmath=fastmath)
 
 
@@ -62,7 +64,9 @@ def load(typing: Any, array: Any, block: Any) -> Any:
     """Numbers block·WIDTH onwards of a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature.args[0], *arguments, signature.return_type.vector), align=4)
+        return builder.load(
+            _pointer(context, builder, signature.args[0], *arguments, signature.return_type.vector), align=4
+        )
 
     return _lanes_of(array.dtype)(array, types.int64), generate
 

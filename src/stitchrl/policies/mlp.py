@@ -1,5 +1,6 @@
 """A neural network with one hidden layer."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,15 +56,22 @@ class MLPPolicy(Policy):
         low, high = (np.array(self.bounds or [[-np.inf], [np.inf]]) - self.scaling[2]) / self.scaling[3]
         # At a bound, any output beyond it gives the logged action.
         at_low, at_high = targets <= low + 0.01, targets >= high - 0.01
-        decay = DECAY / len(inputs)
+        decay, inputs, targets = DECAY / len(inputs), inputs.astype(np.float32), targets.astype(np.float32)
+
+        ends = np.cumsum([0, *(part.size for part in self.parameters.values())])
+        places = [
+            (slice(*span), part.shape) for span, part in zip(pairwise(ends), self.parameters.values(), strict=True)
+        ]
 
         def loss(theta: Array) -> tuple[float, Array]:
-            weights, bias, output, last = self.with_theta(theta).parameters.values()
+            """In single precision, whose tanh is several times as quick."""
+            single = theta.astype(np.float32)
+            weights, bias, output, last = (single[place].reshape(shape) for place, shape in places)
             hidden = np.tanh(inputs @ weights + bias)
             misses = hidden @ output + last - targets
             misses[(at_low & (misses < 0)) | (at_high & (misses > 0))] = 0
             # The logarithm weighs the decay against the noise that is left, whatever its size.
-            error = (misses**2).sum() / len(inputs) + 1e-4
+            error = float((misses**2).sum(dtype=float)) / len(inputs) + 1e-4
             misses *= 2 / (error * len(inputs))
             back = misses @ output.T * (1 - hidden**2)
             parts = inputs.T @ back, back.sum(axis=0), hidden.T @ misses, misses.sum(axis=0)
@@ -72,7 +80,7 @@ class MLPPolicy(Policy):
                 theta - self.theta
             )
 
-        steps = int(np.clip(FIT_WORK / (len(inputs) * self.theta.size), 50, 1000))
+        steps = int(np.clip(FIT_WORK / (len(inputs) * self.theta.size), 50, self.most_fit_steps))
         return minimize(loss, self.theta, jac=True, method="L-BFGS-B", options={"maxiter": steps, "ftol": 1e-6}).x
 
     @staticmethod

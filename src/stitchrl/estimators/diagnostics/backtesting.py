@@ -14,6 +14,8 @@ MOST_WINDOWS = 400
 WORK = 1_000_000  # windows × steps × dimensions², which bounds the time in many dimensions
 FEWEST_STEPS = 3_000  # in all, so that short windows are many
 REPEATS = 6
+EXACT_ERROR = 0.05  # below which neither noise nor a missing state matters
+MOSTLY_NOISE = 0.3  # of the error, which may lie beyond the noise
 CHOICE_STEPS = 20  # of a backtest that picks the stitching: enough for errors to add up, and still quick
 
 
@@ -65,6 +67,14 @@ class Backtest:
     def unexplained(self) -> float:
         """The same, less what the log's own disturbances account for."""
         return self._relative(self._beyond_noise())
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error < EXACT_ERROR
+
+    @property
+    def is_mostly_noise(self) -> bool:
+        return not self.is_exact and self.unexplained <= MOSTLY_NOISE * self.error
 
     @property
     def unexplained_errors(self) -> Array:

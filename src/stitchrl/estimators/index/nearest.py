@@ -32,7 +32,11 @@ from stitchrl.estimators.index.tree import BOX_LIMIT, Tree
 
 _ALL = (1 << WIDTH) - 1
 _LANE_BITS = WIDTH.bit_length() - 1
-ROUNDING, TINY = 2.0**-22, 1e-18  # over twice a float's relative error; and what may be lost where its square underflows
+ROUNDING, TINY = (
+    2.0**-22,
+    1e-18,
+)  # over twice a float's relative error; and what may be lost where its square underflows
+_CACHE_LINE, _MOST_PREFETCHED = 8, 48  # in doubles
 _FARTHEST = sys.float_info.max
 
 
@@ -128,7 +132,7 @@ def nearest(
 
     The search is exact unless it is cut short after `most_leaves`. The caller will read `following` at the row.
     """
-    best, best_slot, leaf = _FARTHEST, -1, -1
+    best, best_slot, leaf, width = _FARTHEST, -1, -1, following.shape[1]
     _surround(usage)
     while most_leaves > 0 or best_slot < 0:
         leaf = _next_leaf(tree, usage, usage.closed, leaf, best, state_dim, euclidean)
@@ -147,7 +151,8 @@ def nearest(
                     best, best_slot = distance, slot
             # The first find is usually the last, so its row can load while the search makes sure.
             row = np.int64(usage.current_row[best_slot])
-            prefetch(following, row * state_dim)
+            for offset in range(0, min(width, _MOST_PREFETCHED), _CACHE_LINE):
+                prefetch(following, row * width + offset)
             prefetch(tree.next_twin, row)
         most_leaves -= 1
     return best_slot, best
@@ -216,7 +221,10 @@ def gather(tree: Tree, nearby: Nearby, state_dim: int, euclidean: bool, avoid: t
                 if not avoid[0] <= row < avoid[1]:
                     place, found = min(found, wanted - 1), min(found + 1, wanted)
                     while place and nearby.distances[place - 1] > distance:
-                        nearby.distances[place], nearby.rows[place] = nearby.distances[place - 1], nearby.rows[place - 1]
+                        nearby.distances[place], nearby.rows[place] = (
+                            nearby.distances[place - 1],
+                            nearby.rows[place - 1],
+                        )
                         place -= 1
                     nearby.distances[place], nearby.rows[place] = distance, row
                     if found == wanted:

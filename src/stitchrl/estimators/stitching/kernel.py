@@ -26,6 +26,7 @@ class Model(NamedTuple):
     euclidean: bool
     gamma: float
     most_leaves: int
+    read_next: Array  # (n, width): what a step reads first of its row, so that the search can prefetch it
     shift: Array  # of every query, in scaled units. The correction still goes to the true point
 
 
@@ -86,7 +87,7 @@ def stitch(
                     failed |= not np.isfinite(usage.query[j])
                 if failed:
                     break
-                slot, distance = nearest(tree, usage, state_dim, model.euclidean, model.most_leaves, model.next_states)
+                slot, distance = nearest(tree, usage, state_dim, model.euclidean, model.most_leaves, model.read_next)
                 if slot < 0:
                     failed = True
                     break

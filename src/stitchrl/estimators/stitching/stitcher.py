@@ -43,8 +43,13 @@ class Stitcher:
     ) -> None:
         self.index, self.horizon, batch = index, horizon, index.batch
         logged = map(frozen, (batch.costs, batch.next_states, batch.terminals, index.scale))
-        self._model = Model._make([*logged, index.euclidean, gamma, ROUGH_LEAVES if is_rough else len(batch), np.zeros(len(index.scale))])
-        self._correction = fit.correction(margin, x0) if fit else None
+        self._correction = correction = fit.correction(margin, x0) if fit else None
+        has_slopes = correction is not None and correction.slopes.size
+        read_next = correction.slopes.reshape(len(batch), -1) if correction and has_slopes else batch.next_states
+        most_leaves = ROUGH_LEAVES if is_rough else len(batch)
+        self._model = Model._make(
+            [*logged, index.euclidean, gamma, most_leaves, frozen(read_next), np.zeros(len(index.scale))]
+        )
         self._neighbours = fit.neighbours if fit else 0
         self._formula = batch.formula if fit else None
         self._outputs = 1 + (self._formula.extras.shape[1] if self._formula else 0)
@@ -55,7 +60,9 @@ class Stitcher:
         self.threads = 1  # for the policies of one call; results do not depend on it
         self._discounts = gamma ** np.arange(horizon)
 
-    def follow(self, program: Program, thetas: Array, starts: Array, group: int | None = None, shift: Array | None = None) -> Paths:
+    def follow(
+        self, program: Program, thetas: Array, starts: Array, group: int | None = None, shift: Array | None = None
+    ) -> Paths:
         """Trajectories from `starts` (k or 1, p, dim x). No row is used twice within a `group` of them.
 
         With a `shift`, each step borrows the row that is nearest to a point that far away.

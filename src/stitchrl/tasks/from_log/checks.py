@@ -57,11 +57,11 @@ def variation_of(batch: Batch, clone: Policy, held_out: Batch) -> Array:
 
 def check_log(batch: Batch, variation: Array, least_variation: float, test: Backtest) -> list[Check]:
     checks = [_check_actions(batch, variation, least_variation), _check_backtest(test)]
-    return checks + _check_confounding(batch, test) + _check_lags(batch)
+    return checks + _check_confounding(batch, test) + _check_lags(batch, test)
 
 
-def _check_lags(batch: Batch) -> list[Check]:
-    if (lags := better_lags(batch)) is None:
+def _check_lags(batch: Batch, test: Backtest) -> list[Check]:
+    if test.is_exact or (lags := better_lags(batch)) is None:
         return []
     return [doubt(f"The state lacks something that its past shows. Set dataset.lags={lags}, which predicts better.")]
 

@@ -28,7 +28,6 @@ PROBE_STEPS = 200  # of one point's trajectories: the search averages over its i
 LIMIT_STEPS = 1_500  # the same under a risk limit, since a risk is noisier than a mean
 JUDGED_STEPS = 40_000  # for one policy on held-out rows, which takes a few hundredths of a second
 RANKING_STEPS = 20_000  # for one restart in the race: as much as four iterations
-MOSTLY_NOISE = 0.3  # of a backtest's error, which may lie beyond the log's own noise
 POOL_GROWTH, POOL_SAMPLES = GROUP, 30  # as many rows as a judged group meets; and points enough for a median
 RISK_ERRORS = 1.28  # standard errors that a risk must keep below its limit: it then holds nine times in ten
 OVERLAP = 2  # trajectories count as independent if each shares at most half its rows with the next
@@ -80,18 +79,22 @@ class SearchSet(_Rows):
         # In many dimensions the very nearest row costs a scan, and once corrected is no better than a near one.
         super().__init__(estimator, starts, group, needed, is_rough=estimator.stitching == "linear")
         self.count = max(2, self.room(wanted))
+        self.is_noisy = False
         self._shift_spread = np.zeros(len(self.stitcher.index.scale))
 
-    def widen_the_pool(self, test: Backtest) -> None:
+    def allow_for_noise(self, test: Backtest) -> None:
         """Where noise outweighs the correction's error, let each iteration borrow rows from a little further off.
 
         Runs that settle at one point would always meet the same few rows, and the search would fit their noise.
         """
-        index = self.stitcher.index
-        if self.estimator.stitching != "linear" or test.unexplained > MOSTLY_NOISE * test.error:
+        index, self.is_noisy = self.stitcher.index, test.is_mostly_noise
+        if self.estimator.stitching != "linear" or not self.is_noisy:
             return
         points = index.batch.points(some(np.arange(len(index.batch)), POOL_SAMPLES))
-        offsets = index.batch.points(index.nearest(points, min(PROBE_STEPS, len(index.batch) // POOL_GROWTH))) - points[:, None]
+        offsets = (
+            index.batch.points(index.nearest(points, min(PROBE_STEPS, len(index.batch) // POOL_GROWTH)))
+            - points[:, None]
+        )
         reach = np.median(np.sqrt((offsets**2).mean(axis=1)), axis=0) / index.scale
         self._shift_spread = np.nan_to_num(reach * np.sqrt(POOL_GROWTH ** (2 / len(reach)) - 1))
 

@@ -14,7 +14,7 @@ from stitchrl.tasks.from_log.choosing import Candidate, Chooser
 from stitchrl.tasks.from_log.cloning import final_clone, on_logged_levels, starting_policy
 from stitchrl.tasks.from_log.hidden_causes import check_hidden_causes
 from stitchrl.tasks.from_log.judging import check_risk, gain_of, report, score_of
-from stitchrl.tasks.from_log.restarts import Restart, search_policies
+from stitchrl.tasks.from_log.restarts import Race, Restart
 from stitchrl.tasks.from_log.scoring import Trial
 from stitchrl.tasks.from_log.settings import Settings
 from stitchrl.tasks.from_log.survey import Survey, survey_log
@@ -127,4 +127,5 @@ def _search(
 
     aim = _tightened(limit, survey.baseline.clone.trial) if limit else settings.optimiser.criterion
     optimiser = settings.optimiser._replace(criterion=aim)
-    return search_policies(survey.search_set, start_of, optimiser, settings.recipe.steps, rngs, runner)
+    richest = None if isinstance(settings.policies, Policy) else settings.policies[-1]
+    return Race(survey.search_set, optimiser, settings.recipe.steps, runner).run(start_of, richest, rngs)

@@ -51,6 +51,6 @@ def survey_log(settings: Settings, seed: int, rngs: list[Generator]) -> Survey:
     advance(0.1)
     test = backtest(estimator, parts.held_out, min(CHOICE_STEPS, estimator.horizon))
     if not settings.optimiser.limit:  # under a limit, a group is large already
-        search_set.widen_the_pool(test)
+        search_set.allow_for_noise(test)
     checks += check_log(batch, variation, settings.recipe.least_variation, test)
     return Survey(search_set, held_out, baseline, checks, variation, test)
