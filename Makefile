@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MAIN := $(BIN)/python -m src.main
 
-.PHONY: install run sweep paper compare ui test lint bench picture
+.PHONY: install run sweep paper compare ui test test-lowest lint bench picture
 
 install: $(VENV)/.all
 
@@ -25,6 +25,13 @@ ui: $(VENV)/.base
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The same tests, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)/.base
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[all]'
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --editable '.[dev]'
+	$(VENV)-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ DEFAULT = [
     "reading",
     "estimates",
     "from_log",
+    "recipe_speed",
     "outside",
     "verdicts",
     "risk_limits",

@@ -57,7 +57,7 @@ def returns(name: str, least_median: float, runs: list[Found]) -> Iterator[Row]:
 
 
 def cases() -> Iterator[Case]:
-    logs = (PENDULUM_RANDOM, 1227, -150, True), ("pendulum-expert/expert_pendulum.npz", 150, -np.inf, False)
+    logs = (PENDULUM_RANDOM, 1227, -145, True), ("pendulum-expert/expert_pendulum.npz", 150, -np.inf, False)
     for file, behaviour, least, is_covered in logs:
         if path := public_log(file):
             name = path.parent.name

@@ -39,5 +39,5 @@ def run() -> Iterator[Row]:
     yield Row(f"stitchrl, a step on {len(batch):,} rows", ours * 1e6, "µs")
     yield Row("NumPy scan / stitchrl", scan / ours, "x")
     yield Row("scikit-learn BallTree with growing k / stitchrl", ball / ours, "x")
-    yield Row("SciPy cKDTree with growing k / stitchrl", kd / ours, "x", at_least=50)
+    yield Row("SciPy cKDTree with growing k / stitchrl", kd / ours, "x", at_least=65)
     yield Row("SciPy cKDTree, batched plain 1-NN / stitchrl", batched / ours, "x", at_least=1)

@@ -57,6 +57,8 @@ def cli(tmp_path, monkeypatch, capsys):
     from stitchrl.cli.main import COMMANDS, main
 
     monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.startswith("MLFLOW_") and name not in ENVIRONMENT]:
+        monkeypatch.delenv(name)
     monkeypatch.setattr(sys, "path", [*sys.path, str(PLUGINS)])
     count = iter(range(1000))
 

@@ -57,7 +57,9 @@ def test_a_sweep_keeps_hydras_folders_and_sums_up_each_setting(cli):
     assert (run.folder / "multirun.yaml").exists()
     thetas = [r["theta"][0] for r in results[:3]]
     row = next(line for line in run.out.splitlines() if line.startswith("algorithm=mcpg_sf"))
-    assert f"{np.mean(thetas):.5g} ± {4.303 * np.std(thetas, ddof=1) / np.sqrt(3):.2g}" in row
+    low, median, high = sorted(thetas)
+    assert f"{median:.4g} ({(low + median) / 2:.4g} to {(median + high) / 2:.4g})" in row
+    assert "does not compare with cost" in run.out
 
 
 def test_a_users_classes_plug_in(cli):
@@ -102,6 +104,10 @@ def test_a_users_classes_plug_in(cli):
         (["parallel.workers=0"], "parallel.workers"),
         (["-m", "algorithm.delta=0.1,-1"], "algorithm.delta=-1"),
         (["-m", "seed=range(0)"], "no values"),
+        (["-m", "seed=range(1000000000)"], "1,000,000,000 jobs, and the most is 20,000"),
+        (["-m", "seed=range(200)", "algorithm.delta=range(1,200)"], "39,800 jobs"),
+        (["--experimental-rerun", "config.pickle"], "--experimental-rerun loads a pickle"),
+        (["hydra.verbose=true", "parallel.scheduler=tcp://127.0.0.1:1"], "hydra.verbose cannot work"),
         (["tracking.uri=sqlite:////dev/null/runs.db"], "cannot write the tracking store"),
         (["tracking.uri=./mlruns"], "tracking.uri"),
     ],

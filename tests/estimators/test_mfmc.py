@@ -131,3 +131,14 @@ def test_the_library_loads_no_pipeline():
         "print(*{'hydra', 'mlflow', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
+
+
+@pytest.mark.parametrize("norm", ["l1", "euclidean"])
+@pytest.mark.parametrize(("offset", "size"), [(1e9, 1.0), (0.0, 1e-30), (0.0, 1e30), (1.0, 1e-9)])
+def test_single_precision_boxes_lose_no_row_at_any_scale(offset, size, norm):
+    points = offset + size * np.random.default_rng(0).normal(size=(3000, 3))
+    batch = Batch(points[:2900, :2], points[:2900, 2], np.zeros(2900), points[:2900, :2])
+    gaps = abs(points[2900:, None] - points[:2900])
+    distances = np.linalg.norm(gaps[..., :2], 1 if norm == "l1" else 2, axis=-1) + gaps[..., 2]
+    found = MFMC(batch, gamma=0.5, norm=norm).index.nearest(points[2900:], 1)[:, 0]
+    assert distances[np.arange(100), found] == pytest.approx(distances.min(axis=1), rel=1e-12, abs=0)

@@ -1,11 +1,16 @@
+import os
 import sqlite3
 
+import mlflow
 import numpy as np
 import pytest
 
 from stitchrl import __version__
 from stitchrl.tracking.direct_writer import KNOWN_SCHEMAS, DirectWriter
-from tests.conftest import tracked
+from stitchrl.tracking.store import schema_of
+from tests.conftest import PROGRAM, tracked
+
+SHORT = "algorithm.iterations=3"
 
 
 def test_a_sweep_is_tracked(cli, store):
@@ -31,12 +36,79 @@ def test_a_sweep_is_tracked(cli, store):
         assert artifacts >= {"result.json", "policy.json", "history.csv", "config.yaml"}
 
 
-def test_every_point_is_logged_on_request_also_in_a_deleted_experiment(cli, store):
+def test_every_point_is_logged_on_request_and_a_deleted_experiment_stays_deleted(cli, store):
     client, _ = tracked(store)
     client.delete_experiment(client.create_experiment("mine", "artifacts"))
-    cli(f"tracking.uri={store}", "tracking.points=all", "tracking.experiment=mine")
+    said = cli(f"tracking.uri={store}", "tracking.points=all", "tracking.experiment=mine").err
     (run,) = tracked(store)[1]
     assert len(client.get_metric_history(run.info.run_id, "theta/0")) == 501
+    assert client.get_experiment_by_name("mine").lifecycle_stage == "deleted" and "'mine-2'" in said
+
+
+def test_a_deleted_run_is_not_uploaded_again(cli, store):
+    cli(f"tracking.uri={store}", SHORT, into="run")
+    client, (run,) = tracked(store)
+    client.delete_run(run.info.run_id)
+    cli(f"tracking.uri={store}", SHORT, into="run")
+    assert [again.info.lifecycle_stage for again in tracked(store)[1]] == ["deleted"]
+
+
+def test_mlflows_variables_are_the_defaults(cli, store, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store)
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "ours")
+    for choice in ([], ["tracking.experiment=stitchrl"], ["tracking.uri=null"]):
+        cli(SHORT, *choice, as_typed=True)
+    client, runs = tracked(store)
+    assert sorted(client.get_experiment(run.info.experiment_id).name for run in runs) == ["ours", "stitchrl"]
+    assert cli("compare", "--list").out.count(SHORT) == 2
+
+
+def test_a_run_is_named_by_what_varies(cli, store):
+    cli(
+        "-m",
+        SHORT,
+        "algorithm=mcpg_sf,mcpn_sf",
+        "algorithm.delta=0.1,0.2",
+        f"tracking.uri={store}",
+        "parallel.workers=1",
+    )
+    assert "mcpn_sf delta=0.2" in {run.info.run_name for run in tracked(store)[1]}
+
+
+def test_runs_go_to_the_users_workspace(cli, spawn, store):
+    if not hasattr(mlflow, "create_workspace"):
+        pytest.skip("this MLflow has no workspaces")
+    cli(f"tracking.uri={store}", SHORT)  # so that `default` has an experiment of the same name
+    with sqlite3.connect(store.removeprefix("sqlite:///")) as database:
+        database.execute("INSERT INTO workspaces (name) VALUES ('team')")
+    workspace = os.environ | {"MLFLOW_ENABLE_WORKSPACES": "true", "MLFLOW_WORKSPACE": "team"}
+    process = spawn(*PROGRAM, f"tracking.uri={store}", SHORT, env=workspace)
+    assert process.wait() == 0 and "failed" not in process.said(), process.said()
+    places = database.execute("SELECT workspace, status FROM runs JOIN experiments USING (experiment_id)")
+    assert sorted(places) == [("default", "FINISHED"), ("team", "FINISHED")]
+
+
+def test_an_older_database_is_copied_before_it_is_upgraded(cli, tmp_path):
+    from alembic import command
+    from mlflow.store.db.utils import InitialBase, _get_alembic_config
+    from sqlalchemy import create_engine
+
+    uri = f"sqlite:///{tmp_path / 'old.db'}"
+    InitialBase.metadata.create_all(create_engine(uri))
+    command.upgrade(_get_alembic_config(uri), "cfd24bdc0731")
+    run = cli(f"tracking.uri={uri}", SHORT)
+    (copy,) = tmp_path.glob("old.db.*.bak")
+    assert str(copy) in run.err and len(tracked(uri)[1]) == 1
+    assert schema_of(sqlite3.connect(copy)) == "cfd24bdc0731"
+
+
+def test_a_folders_name_may_hold_any_character(cli, tmp_path, monkeypatch):
+    (folder := tmp_path / "my project %41 é").mkdir()
+    monkeypatch.chdir(folder)
+    run = cli(SHORT, as_typed=True)
+    assert "MLflow sweep" in run.out, run.err
+    assert sqlite3.connect(folder / "mlflow.db").execute("SELECT status FROM runs").fetchall() == [("FINISHED",)]
+    assert list(tmp_path.iterdir()) == [folder] and any(folder.glob("mlartifacts/*/artifacts/result.json"))
 
 
 def test_direct_rows_are_the_clients(cli, store):

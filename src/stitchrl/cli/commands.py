@@ -8,8 +8,11 @@ from tempfile import TemporaryDirectory
 
 from stitchrl.core.errors import InputError, whole
 from stitchrl.core.files import write_whole
+from stitchrl.core.secrets import redact
 from stitchrl.core.text import aligned, printable
 from stitchrl.tracking import store
+
+STORE_HELP = f"the tracking store (default: MLFLOW_TRACKING_URI, or else {store.DEFAULT_URI})"
 
 
 def run_command(arguments: list[str]) -> int:
@@ -17,7 +20,7 @@ def run_command(arguments: list[str]) -> int:
     tools = parser.add_subparsers(required=True)
 
     ui = tools.add_parser("ui", description="Start the MLflow UI on 127.0.0.1.")
-    ui.add_argument("--uri", default=store.DEFAULT_URI, help="the tracking store (default: %(default)s)")
+    ui.add_argument("--uri", default=store.default_uri(), help=STORE_HELP)
     ui.add_argument("--port", type=int, default=store.UI_PORT)
     ui.set_defaults(tool=_ui)
 
@@ -25,7 +28,7 @@ def run_command(arguments: list[str]) -> int:
     compare.add_argument("sweeps", nargs="*", help="their names (default: the latest)")
     compare.add_argument("--last", type=int, default=5, help="how many of the latest (default: %(default)s)")
     compare.add_argument("--list", action="store_true", help="only list the sweeps")
-    compare.add_argument("--uri", default=store.DEFAULT_URI, help="the tracking store (default: %(default)s)")
+    compare.add_argument("--uri", default=store.default_uri(), help=STORE_HELP)
     compare.add_argument("--out", type=Path, default=Path("outputs/compare"), help="(default: %(default)s)")
     compare.set_defaults(tool=_compare)
 
@@ -57,6 +60,8 @@ def run_command(arguments: list[str]) -> int:
 
 
 def _ui(flags: Namespace) -> None:
+    if str(flags.uri).startswith("http"):
+        raise InputError(f"{redact(flags.uri)} is a server, which has its own UI. Open it, or give --uri")
     store.check_store(flags.uri)
     store.create_database(flags.uri)
     # One worker and no job runner: a third of the start-up time and a sixth of the memory.
@@ -69,7 +74,7 @@ def _ui(flags: Namespace) -> None:
 
 def _compare(flags: Namespace) -> None:
     from stitchrl.reports.sweep import write_report
-    from stitchrl.results.summary import settings_of, table_of
+    from stitchrl.results.summary import settings_of, table_notes, table_of
     from stitchrl.tracking.archive import Archive
 
     archive = Archive(flags.uri)
@@ -81,7 +86,8 @@ def _compare(flags: Namespace) -> None:
     with TemporaryDirectory() as downloads:
         jobs = archive.jobs(names, Path(downloads))
         *_, report = write_report(flags.out, f"Sweeps {', '.join(names)}", jobs)
-        print(aligned(table_of(settings_of(jobs))))
+        settings = settings_of(jobs)
+        print(aligned(table_of(settings)), *table_notes(settings), sep="\n")
     print(f"Report of {', '.join(names)}: {report.resolve()}")
 
 

@@ -15,6 +15,7 @@ from stitchrl.data.systems import System
 from stitchrl.estimators import MFMC, Counterfactual, Estimator, Lemmas
 from stitchrl.policies import AffinePolicy, PIDPolicy, Policy, load_policy
 from stitchrl.search import Algorithm, Criterion, RiskLimit
+from stitchrl.search.algorithm import check_algorithm
 from stitchrl.tasks.from_log.settings import Given, Settings
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.settings import LoopSettings
@@ -103,6 +104,7 @@ class Factory:
         for group in ("dataset", "estimator", "policy", "algorithm", "projection", "risk"):
             locate(group, config.get(group))
         algorithm = instantiate_as("algorithm", Algorithm, config["algorithm"])
+        check_algorithm(algorithm)
         criterion = instantiate_as("risk", Criterion, config["risk"])
         data = data or self.data(config)
         derived: dict[str, Any] = {}

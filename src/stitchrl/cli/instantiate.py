@@ -5,27 +5,40 @@ import pkgutil
 from functools import partial
 from typing import Any
 
-from stitchrl.core.errors import ArgumentError, InputError, nearest_hint
+from stitchrl.core.errors import ArgumentError, InputError, first_line, nearest_hint
 
 
 def instantiate(key: str, node: Any, **context: Any) -> Any:
     """Call a node's `_target_` with its other keys, and with those of `context` that it names.
 
-    `hydra.utils.instantiate` would wrap the node in a config again, at a tenth of the cost of a short search.
+    `hydra.utils.instantiate` would wrap the node in a config again, at a tenth of the cost of a short search,
+    so it gets only the nodes that say how Hydra is to treat them.
     """
     if isinstance(node, list):
         return [instantiate(key, item) for item in node]
-    if not isinstance(node, dict) or "_target_" not in node:
+    if not isinstance(node, dict):
         return node
+    if "_target_" not in node:
+        if "_recursive_" in node:
+            return _by_hydra(key, node)
+        return {name: instantiate(f"{key}.{name}", value) for name, value in node.items()}
     target = locate(key, node)
-    options = {name: instantiate(f"{key}.{name}", value) for name, value in node.items() if not name.startswith("_")}
-    options = {name: context[name] for name in parameters_of(target) if name in context} | options
-    call = partial(target, *instantiate(key, node.get("_args_", [])), **options)
+    given = {name: context[name] for name in parameters_of(target) if name in context and name not in node}
+    if "_recursive_" in node or "_convert_" in node:
+        call = partial(_by_hydra(key, node | {"_partial_": True}), **given)
+    else:
+        own = {name: instantiate(f"{key}.{name}", value) for name, value in node.items() if not name.startswith("_")}
+        call = partial(target, *instantiate(key, node.get("_args_", [])), **given, **own)
+    options = call.keywords
     if node.get("_partial_"):
         return call
     try:
         return named(key, call)
     except TypeError as error:
+        if inspect.isabstract(target):
+            raise InputError(
+                f"{key}: {target.__name__} must define {', '.join(sorted(target.__abstractmethods__))}"
+            ) from None
         if "argument" not in str(error):
             raise
         unknown = [name for name in options if f"keyword argument '{name}'" in str(error)]
@@ -34,6 +47,18 @@ def instantiate(key: str, node: Any, **context: Any) -> Any:
                 f"unknown key '{key}.{unknown[0]}'.{nearest_hint(unknown[0], parameters_of(target))}"
             ) from None
         raise InputError(f"{key} does not fit its _target_: {error}") from None
+
+
+def _by_hydra(key: str, node: dict[str, Any]) -> Any:
+    import hydra.utils
+    from hydra.errors import InstantiationException
+
+    from stitchrl.cli.sweep.job_config import escaped
+
+    try:
+        return hydra.utils.instantiate(escaped(node))
+    except InstantiationException as error:
+        raise InputError(f"Hydra cannot build {key}: {first_line(error.__cause__ or error)}") from None
 
 
 def instantiate_as(key: str, kind: type, node: Any, **context: Any) -> Any:

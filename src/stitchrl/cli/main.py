@@ -15,7 +15,7 @@ from stitchrl.core.secrets import redact
 
 COMMANDS = ("ui", "compare", "export", "generate", "inspect")
 RARELY = 100_000  # objects between garbage collections; by default these take a third of the time of imports
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -51,7 +51,7 @@ def _run(arguments: list[str]) -> int:
         return 0
     from stitchrl.cli.sweep.job_spec import specs_of
 
-    specs = specs_of(plan.jobs, plan.is_sweep)
+    specs = specs_of(plan.jobs, plan.is_sweep, plan.hydra_node)
     from stitchrl.cli.sweep.sweeper import Sweep
 
     sweep = Sweep(plan, specs)
@@ -60,7 +60,12 @@ def _run(arguments: list[str]) -> int:
 
 def _guarded(work: Callable[[], int]) -> int:
     try:
-        return work()
+        status = work()
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as in `stitchrl --help | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
     except InputError as error:
         print(f"error: {redact(str(error))}", file=sys.stderr)
     except MemoryError:

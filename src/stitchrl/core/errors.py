@@ -13,6 +13,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the mend."""
 
 
+class InstallError(InputError):
+    """A library fails as it is imported, which is no fault of the user's data."""
+
+
 class ArgumentError(InputError):
     """One bad argument. The command line turns its name into the full config key."""
 
@@ -25,7 +29,7 @@ class ArgumentError(InputError):
         return f"{self.name} {self.problem}"
 
 
-def first_line(error: Exception) -> str:
+def first_line(error: BaseException) -> str:
     """What another library's exception says, short enough to quote."""
     return redact((str(error).strip() or type(error).__name__).splitlines()[0])[:200]
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -29,13 +30,25 @@ def compiled(
 
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{digest}"
-        dispatcher = njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
+        build = partial(njit, nogil=True, error_model="numpy", _nrt=allocates)
+        try:
+            dispatcher = build(cache=True)(function)
+        except RuntimeError:  # numba found no folder that it can write to
+            _warn_of_no_cache()
+            return build()(function)
         if hasattr(dispatcher, "stats"):  # not under NUMBA_DISABLE_JIT
             dispatcher.compile = partial(_in_turn, dispatcher.stats.cache_path, dispatcher.compile)
             WATCHER.efforts[dispatcher] = seconds
         return dispatcher
 
     return decorate
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "No folder can keep compiled code, so each run compiles anew. Set NUMBA_CACHE_DIR to one.", stacklevel=1
+    )
 
 
 @cache

@@ -65,7 +65,8 @@ def load(typing: Any, array: Any, block: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(
-            _pointer(context, builder, signature.args[0], *arguments, signature.return_type.vector), align=4
+            _pointer(context, builder, signature.args[0], arguments[0], arguments[1], signature.return_type.vector),
+            align=4,
         )
 
     return _lanes_of(array.dtype)(array, types.int64), generate
@@ -188,7 +189,9 @@ def store_keys(typing: Any, keys: Any, block: Any, vector: Any) -> Any:
         bits = builder.bitcast(arguments[2], _LANE_NUMBERS)
         cleared = builder.and_(bits, ir.Constant(_LANE_NUMBERS, [-WIDTH] * WIDTH))
         numbered = builder.or_(cleared, ir.Constant(_LANE_NUMBERS, list(range(WIDTH))))
-        builder.store(numbered, _pointer(context, builder, signature.args[0], *arguments[:2], _LANE_NUMBERS), align=4)
+        builder.store(
+            numbered, _pointer(context, builder, signature.args[0], arguments[0], arguments[1], _LANE_NUMBERS), align=4
+        )
         return context.get_dummy_value()
 
     return types.none(keys, types.int64, SINGLES), generate
@@ -211,7 +214,9 @@ def first_key_from(typing: Any, keys: Any, block: Any, lowest: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = ir.IntType(32)
-        own = builder.load(_pointer(context, builder, signature.args[0], *arguments[:2], _LANE_NUMBERS), align=4)
+        own = builder.load(
+            _pointer(context, builder, signature.args[0], arguments[0], arguments[1], _LANE_NUMBERS), align=4
+        )
         # Lower keys wrap round to the top, as unsigned numbers.
         excesses = builder.sub(own, _spread(builder, builder.trunc(arguments[2], word), _LANE_NUMBERS))
         least_excess = _llvm(builder, "vector.reduce.umin", word, excesses)

@@ -6,7 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from stitchrl.core.errors import ArgumentError, InputError, first_line
+from stitchrl.core.errors import ArgumentError, InputError, InstallError, first_line
+from stitchrl.core.extras import failed_import
 from stitchrl.data.files.detect import open_table
 from stitchrl.data.files.records import from_python
 from stitchrl.data.tables.cells import BadCell
@@ -24,11 +25,13 @@ def opened(path: Any, hints: Hints) -> Iterator[Table]:
                 yield table
             except BadCell as bad:
                 raise InputError(f"{table.place(bad.row)}, column {bad.column!r}: {bad.problem}") from None
-    except (ArgumentError, MemoryError):
+    except (ArgumentError, InstallError, MemoryError):
         raise
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except Exception as error:  # every library has its own exceptions for a damaged file
+        if broken := failed_import(error):
+            raise broken from error
         if isinstance(error, FileNotFoundError | PermissionError):
             raise InputError(f"cannot read {source}: {os.strerror(error.errno or 0)}. Check the path") from None
         cause = first_line(error)

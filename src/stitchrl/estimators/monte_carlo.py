@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from stitchrl.core.arrays import Array, evenly
 from stitchrl.core.errors import whole
 from stitchrl.data.systems import System
+from stitchrl.data.systems.contract import check_system
 from stitchrl.estimators.base import AnyPolicy, Estimate, Estimator, Objective, require_finite
 from stitchrl.policies import Policy
 
@@ -25,6 +26,7 @@ class MonteCarlo(Estimator):
         trajectories: int | None = None,
         seed: int = 0,
     ) -> None:
+        check_system(system)
         super().__init__(
             system.x0.shape[1],
             system.action_dim,

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from llvmlite import ir
 from numba import cfunc, types
+from numba.core.errors import NumbaError
 from numba.extending import intrinsic
 
 from stitchrl.core.arrays import Array
@@ -59,9 +60,16 @@ class Program(NamedTuple):
 @cache
 def _compile_kernel(kernel: Callable[..., None]) -> Any:
     try:
-        return cfunc(_SIGNATURE, cache=True, error_model="numpy")(kernel)
-    except RuntimeError:  # defined at a prompt, so there is no file to cache it beside
-        return cfunc(_SIGNATURE, error_model="numpy")(kernel)
+        try:
+            return cfunc(_SIGNATURE, cache=True, error_model="numpy")(kernel)
+        except RuntimeError:  # defined at a prompt, or there is no folder to cache it in
+            return cfunc(_SIGNATURE, error_model="numpy")(kernel)
+    except (NumbaError, TypeError) as error:
+        cause = " ".join(str(error).splitlines()[:3])[:300]
+        raise InputError(
+            f"{kernel.__qualname__} does not compile. It must be a staticmethod of six pointers, "
+            f"in plain loops over numbers: {cause}"
+        ) from None
 
 
 def program_of(policy: Compilable) -> Program:

@@ -20,7 +20,7 @@ class Series(NamedTuple):
     x: Any
     y: Any
     half_width: Any = None  # of a band, or of error bars on points
-    style: str = "line"  # or "dashed", "points", "cloud"
+    style: str = "line"  # or "thin", "dashed", "points", "cloud"
     colour: str | None = None
     band: tuple[Any, Any] | None = None  # its low and high edges, where they are not symmetric
 
@@ -110,7 +110,8 @@ def _draw_series(svg: Element, series: Series, colour: str, across: _Axis, up: _
     if series.half_width is not None or series.band:
         add(svg, "polygon", points=" ".join(_pairs(x, low) + _pairs(x, high)[::-1]), fill=colour, opacity=0.2)
     dashes = "5 5" if series.style == "dashed" else "none"
-    add(svg, "polyline", points=" ".join(_pairs(x, y)), stroke_width=1.6, stroke_dasharray=dashes, **stroke)
+    weight = {"stroke_width": 0.7, "opacity": 0.35} if series.style == "thin" else {"stroke_width": 2}
+    add(svg, "polyline", points=" ".join(_pairs(x, y)), **weight, stroke_dasharray=dashes, **stroke)
 
 
 def _pairs(x: Array, y: Array) -> list[str]:

@@ -9,7 +9,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.files import write_whole
 from stitchrl.reports.charts import Chart, Series
 from stitchrl.reports.page import Page
-from stitchrl.reports.sweep import curve_charts
+from stitchrl.reports.sweep import curve_charts, mean_line
 from stitchrl.results.spreadsheet import csv_text
 from stitchrl.results.summary import Setting, interval
 
@@ -45,7 +45,7 @@ def _theta_charts(settings: list[Setting], best: float) -> dict[str, Chart]:
     charts = {}
     for family in ("mcpg", "mcpn"):
         if members := [s for s in settings if s.jobs[0].parameters.get("algorithm", "").startswith(family)]:
-            series = curve_charts(members)["theta/0"].series
+            series = curve_charts(members, mean_line)["theta/0"].series
             optimum = Series(f"least true cost, θ = {best:g}", series[0].x[[0, -1]], [best] * 2, None, "dashed", "#555")
             title = f"{family.upper()}: mean θ over the seeds, in its 95% band"
             charts[f"theta_{family}"] = Chart(title, "iteration", "θ", [*series, optimum])

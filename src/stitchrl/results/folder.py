@@ -62,6 +62,10 @@ def claim(root: Path, jobs: list[Job], inputs: list[str]) -> Iterator[str]:
         yield manifest["sweep"]
 
 
+def is_of_the_first_release(root: Path) -> bool:
+    return (root / MANIFEST).exists() and read_json(root / MANIFEST, "manifest", MANIFEST_VERSION)["version"] == "0.1.0"
+
+
 def _change(before: list[Any], now: list[Any]) -> str | None:
     if len(before) != len(now):
         return f"the config changed: it had {len(before)} jobs, and now has {len(now)}"

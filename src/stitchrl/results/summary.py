@@ -16,7 +16,8 @@ from stitchrl.results.spreadsheet import csv_text
 SUMMARY_VERSION = 1
 SUMMARY = "summary.csv"
 MOST_THETAS_SHOWN = 3
-MEASURES = ("cost", "variance", "risk", "multiplier", "true_cost", "improvement")
+QUARTILES = ("q25", "median", "q75")
+MEASURES = ("cost", "variance", "risk", "multiplier", "true_cost_truncated", "true_cost", "improvement")
 
 
 class Interval(NamedTuple):
@@ -41,6 +42,18 @@ def interval(values: Sequence[Any] | Array) -> Interval:
         return Interval(array.mean(axis=0), stdtrit(len(array) - 1, 0.975) * error)
 
 
+def quartiles(values: Sequence[Any] | Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.quantile(np.array(values, float), [0.25, 0.5, 0.75], axis=0)
+
+
+def spread_of(seeds: Array) -> str:
+    low, median, high = quartiles(seeds)
+    return (
+        "-" if math.isnan(median) else f"{median:.5g}" if len(seeds) == 1 else f"{median:.4g} ({low:.4g} to {high:.4g})"
+    )
+
+
 class Setting(NamedTuple):
     values: dict[str, str]  # of the swept keys
     jobs: list[Job]
@@ -60,14 +73,15 @@ class Setting(NamedTuple):
         verdicts = Counter(job.result["verdict"] for job in self.jobs if job.result["verdict"])
         return ({} if np.isnan(met).all() else {"limit_met": int(np.nansum(met))}) | dict(verdicts)
 
-    def measures(self) -> dict[str, Interval]:
+    def measures(self) -> dict[str, Array]:
+        """Each seed's value."""
         results = [job.result for job in self.jobs]
         is_one_family = len({len(result["theta"]) for result in results}) == 1
         thetas = np.array([result["theta"][: MOST_THETAS_SHOWN * is_one_family] for result in results])
-        found = {f"theta/{i}": interval(column) for i, column in enumerate(thetas.T)}
+        found = {f"theta/{i}": column for i, column in enumerate(thetas.T)}
         for key in MEASURES:
             if not np.isnan(column := self.column(key)).all():
-                found[key] = interval(column)
+                found[key] = column
         return found
 
 
@@ -111,12 +125,26 @@ def ranking(settings: list[Setting]) -> tuple[str, list[Place]]:
 
 
 def table_of(settings: list[Setting]) -> list[list[str]]:
-    measures = [setting.measures() | setting.counts() for setting in settings]
+    measures = [
+        {key: spread_of(seeds) for key, seeds in setting.measures().items()} | setting.counts() for setting in settings
+    ]
     names = sorted(dict.fromkeys(name for row in measures for name in row), key=_column_order)
     return [["setting", "runs", *names]] + [
         [setting.label, str(len(setting.jobs)), *(str(row.get(name, "-")) for name in names)]
         for setting, row in zip(settings, measures, strict=True)
     ]
+
+
+def table_notes(settings: list[Setting]) -> list[str]:
+    notes = []
+    if any(len(setting.jobs) > 1 for setting in settings):
+        notes.append("Each figure is the median over the seeds, with the range of their middle half.")
+    if any(setting.jobs[0].result.get("true_cost") is not None for setting in settings):
+        notes.append(
+            "cost is the estimate over the estimator's horizon, and true_cost_truncated is the truth over the same "
+            "steps. true_cost also counts the discounted steps after that, so it does not compare with cost."
+        )
+    return notes
 
 
 def _column_order(name: str) -> int:
@@ -130,6 +158,8 @@ def write_summary(folder: Path, settings: list[Setting]) -> Path:
 
 def _record(setting: Setting) -> dict[str, Any]:
     record: dict[str, Any] = {"format_version": SUMMARY_VERSION, **setting.values, "runs": len(setting.jobs)}
-    for name, (mean, half_width) in setting.measures().items():
+    for name, seeds in setting.measures().items():
+        mean, half_width = interval(seeds)
         record |= {name: float(mean), f"{name}_ci95": float(half_width)}
+        record |= {f"{name}_{part}": float(value) for part, value in zip(QUARTILES, quartiles(seeds), strict=True)}
     return record | setting.counts()

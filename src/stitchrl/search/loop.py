@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from stitchrl.core.arrays import Array, finite
 from stitchrl.core.errors import InputError
-from stitchrl.search.algorithm import Algorithm
+from stitchrl.search.algorithm import Algorithm, check_algorithm, checked_question, checked_state
 from stitchrl.search.projections import Projection, Unconstrained
 from stitchrl.search.risk import Criterion, Neutral, RiskLimit
 
@@ -46,7 +46,9 @@ class Search:
     ) -> None:
         self.objective, self.algorithm, self.rng = objective, algorithm, rng
         self.projection, self.criterion = projection or Unconstrained(), criterion or Neutral()
-        self.state = algorithm.init(self.projection(finite("theta0", theta0).ravel()))
+        check_algorithm(algorithm)
+        theta = self.projection(finite("theta0", theta0).ravel())
+        self.state = checked_state(algorithm, "init", algorithm.init(theta), len(theta))
         self.t, self.multiplier = 0, 0.0
         self._curves = ["cost", "variance", "lambda"]
         self.limit: RiskLimit | None = None
@@ -86,13 +88,18 @@ class Search:
 
     @np.errstate(all="ignore")  # non-finite values are caught below, with a better message
     def step(self) -> None:
-        t = self.t + 1
-        points, memo = self.algorithm.ask(self.state, t, self.rng)
+        t, algorithm, theta = self.t + 1, self.algorithm, self.state["theta"]
+        points, memo = checked_question(algorithm, algorithm.ask(self.state, t, self.rng), len(theta))
         returns = self._score(points, t)
-        self._record(returns[0])
+        at_theta = returns[0] if points[0].tolist() == list(theta) else self._score(np.array([theta], float), t)[0]
+        self._record(at_theta)
         values = self.criterion.values(returns, self.multiplier)
-        self.state = self.algorithm.tell(self.state, t, memo, values, self._project)
-        self.multiplier = self.criterion.next_multiplier(returns[0], self.multiplier, t)
+        if np.shape(values) != (len(points),):
+            raise InputError(f"{type(self.criterion).__name__}.values must return one number for each of the k points")
+        self.state = checked_state(
+            algorithm, "tell", algorithm.tell(self.state, t, memo, values, self._project), len(theta)
+        )
+        self.multiplier = self.criterion.next_multiplier(at_theta, self.multiplier, t)
         self.t = t
 
     @np.errstate(all="ignore")

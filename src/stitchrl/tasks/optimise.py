@@ -5,6 +5,7 @@ from stitchrl.estimators import Estimator
 from stitchrl.policies import Policy
 from stitchrl.tasks.outcome import Outcome, outcome_of
 from stitchrl.tasks.searching import SEARCH_STREAM, Optimiser, Runner, stream
+from stitchrl.tasks.symptoms import symptoms
 
 
 def optimise(
@@ -14,4 +15,6 @@ def optimise(
     with runner.progress.phase("Searching"):
         search = optimiser.search(estimator.objective(policy), policy.theta, stream(seed, SEARCH_STREAM))
         found = runner.run("search", search)
-    return outcome_of(batch, estimator, policy, found, seed)
+    outcome = outcome_of(batch, estimator, policy, found, seed)
+    outcome.result["warnings"] += symptoms(outcome.policy, optimiser.projection, batch)
+    return outcome

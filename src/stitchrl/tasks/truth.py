@@ -4,6 +4,7 @@ import math
 
 from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
+from stitchrl.data import Batch
 from stitchrl.data.systems import System
 from stitchrl.estimators import Estimate, Estimator, MonteCarlo
 from stitchrl.policies import Policy
@@ -12,9 +13,10 @@ from stitchrl.tasks.outcome import Outcome
 TRUE_TRAJECTORIES, TAIL_TRAJECTORIES = 1024, 256
 NEGLIGIBLE_WEIGHT = 1e-5
 LONGEST_SIMULATION = 20_000
+DIVERGED = 10.0  # times the cost of taking the worst logged step for ever
 
 
-def add_true_cost(outcome: Outcome, system: System) -> None:
+def add_true_cost(outcome: Outcome, system: System, batch: Batch) -> None:
     result = outcome.result
     try:
         truncated, tail = _true_returns(system, outcome.estimator, outcome.policy)
@@ -22,8 +24,16 @@ def add_true_cost(outcome: Outcome, system: System) -> None:
         result["warnings"].append("The policy is unstable on the true system: its cost is not finite.")
         return
     result["true_cost"], result["true_cost_truncated"] = truncated.mean() + tail, truncated.mean()
+    if result["true_cost"] > DIVERGED * _worst_plausible(outcome.estimator, batch):
+        result["warnings"].append(
+            "The policy diverges on the true system: it costs far more than any logged step would."
+        )
     result["true_variance"] = Estimate(truncated).variance
     result["true_risk"] = outcome.limit and outcome.limit.measure(truncated)
+
+
+def _worst_plausible(estimator: Estimator, batch: Batch) -> float:
+    return float(abs(batch.costs).max()) * (estimator.horizon if estimator.gamma == 1 else 1 / (1 - estimator.gamma))
 
 
 def _true_returns(system: System, estimator: Estimator, policy: Policy) -> tuple[Array, float]:

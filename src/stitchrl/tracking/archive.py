@@ -16,6 +16,7 @@ class Archive:
             raise InputError(f"there is no tracking store at {path}. Run a sweep first, or give --uri")
         store.check_store(uri)
         try:
+            store.create_database(uri)
             self._client = store.connect(uri)
             experiments = [experiment.experiment_id for experiment in self._client.search_experiments()]
             runs = store.runs_tagged(self._client, experiments, "kind", "job")
@@ -28,7 +29,10 @@ class Archive:
             raise InputError(f"{uri} holds no stitchrl runs. Run a sweep first")
 
     def listing(self) -> list[list[str]]:
-        rows = [[name, str(len(runs)), runs[0].info.run_name] for name, runs in self.sweeps.items()]
+        rows = [
+            [name, str(len(runs)), " ".join(json.loads(runs[0].data.tags["overrides"])) or "defaults"]
+            for name, runs in self.sweeps.items()
+        ]
         return [["sweep", "runs", "first run"], *rows]
 
     def jobs(self, names: list[str], folder: Path) -> list[Job]:

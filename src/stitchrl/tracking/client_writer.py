@@ -1,8 +1,10 @@
 """Writes runs through MLflow's client, to any store."""
 
+import os
 import threading
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import Any
 
 from stitchrl.tracking import store
@@ -20,27 +22,39 @@ class ClientWriter:
         store.create_database(uri)
         self._entities = store.load_mlflow().entities
         self._call, self._stopped, self._client = call, stopped, call(store.connect, uri)
+        self.notes: list[str] = []
         self.experiment_id = self._find_experiment(uri, experiment)
-        earlier = call(store.runs_tagged, self._client, [self.experiment_id], "sweep", sweep)
+        earlier = call(store.runs_tagged, self._client, [self.experiment_id], "sweep", sweep, with_deleted=True)
         self._earlier = {run.data.tags.get("job"): run.info for run in earlier}
 
     def _find_experiment(self, uri: str, name: str) -> str:
+        """A deleted experiment keeps its name, and stays deleted. The runs then go to the name with a number."""
+        for number in count(1):
+            found = self._experiment(uri, name if number == 1 else f"{name}-{number}")
+            if found.lifecycle_stage == "active":
+                break
+        if number > 1:
+            self.notes.append(f"the experiment {name!r} was deleted, so the runs are in {found.name!r}.")
+        return str(found.experiment_id)
+
+    def _experiment(self, uri: str, name: str) -> Any:
         client, database = self._client, store.database_path(uri)
-        found = self._call(client.get_experiment_by_name, name)
-        if found is None:
-            artifacts = database and (database.parent / "mlartifacts").as_uri()
-            try:
-                return self._call(client.create_experiment, name, artifacts)
-            except Exception:  # another sweep may have created it just now
-                if (found := self._call(client.get_experiment_by_name, name)) is None:
-                    raise
-        if found.lifecycle_stage != "active":
-            self._call(client.restore_experiment, found.experiment_id)
-        return found.experiment_id
+        if (found := self._call(client.get_experiment_by_name, name)) is not None:
+            return found
+        has_workspaces = os.environ.get("MLFLOW_ENABLE_WORKSPACES", "").lower() in ("true", "1")  # they place the files
+        artifacts = (database.parent / "mlartifacts").as_uri() if database and not has_workspaces else None
+        try:
+            return self._call(client.get_experiment, self._call(client.create_experiment, name, artifacts))
+        except Exception:  # another sweep may have created it just now
+            if (found := self._call(client.get_experiment_by_name, name)) is None:
+                raise
+            return found
 
     def write(self, record: RunRecord) -> None:
-        """A run that an earlier attempt left is completed, not doubled."""
+        """A run that an earlier attempt left is completed, not doubled. One that the user deleted is left alone."""
         client, entities, earlier = self._client, self._entities, self._earlier.get(record.tags["job"])
+        if earlier and earlier.lifecycle_stage != "active":
+            return
         if earlier and earlier.status == record.status and record.tags["kind"] == "job":
             return
         if earlier:

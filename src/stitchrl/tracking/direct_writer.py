@@ -4,6 +4,7 @@ Importing MLflow and logging through it take twice as long as the paper's whole 
 schemas on which a test finds its rows equal to the client's; anything else goes through the client.
 """
 
+import os
 import shutil
 import sqlite3
 import time
@@ -14,25 +15,30 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from stitchrl.tracking.run_record import RunRecord
-from stitchrl.tracking.store import database_path
+from stitchrl.tracking.store import ENVIRONMENT, database_path, schema_of
 
 KNOWN_SCHEMAS = {"f4a9b2c7d1e6"}  # MLflow 3.18
+# Any other of MLflow's variables, such as those of workspaces, may change what its client writes.
+HARMLESS_VARIABLES = {*ENVIRONMENT, "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"}
 LOCK_PATIENCE = 9.0  # seconds
 
 
 class DirectWriter:
     def __init__(self, database: Path, experiment_id: int, artifacts: str) -> None:
         self._database, self.experiment_id, self._artifacts = database, str(experiment_id), artifacts
+        self.notes: list[str] = []
 
     @classmethod
     def if_possible(cls, uri: str, experiment: str, sweep: str) -> "DirectWriter | None":
         """None unless the experiment is there, keeps its files locally, and has no run of this sweep yet."""
         if "?" in uri or (path := database_path(uri)) is None or not (path.exists() and path.stat().st_size):
             return None
+        if any(name.startswith("MLFLOW_") and name not in HARMLESS_VARIABLES for name in os.environ):
+            return None
         with closing(sqlite3.connect(path, timeout=LOCK_PATIENCE)) as database:
-            if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
+            if schema_of(database) not in KNOWN_SCHEMAS:
                 return None
-            if not any(row[0] in KNOWN_SCHEMAS for row in database.execute("SELECT version_num FROM alembic_version")):
+            if database.execute("SELECT 1 FROM experiments WHERE workspace != 'default'").fetchone():
                 return None
             query = "SELECT experiment_id, artifact_location FROM experiments"
             query += " WHERE name = ? AND lifecycle_stage = 'active' AND workspace = 'default'"

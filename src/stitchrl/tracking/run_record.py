@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stitchrl.core import VERSION
-from stitchrl.results.job import LOG, RESULT, Job, thinned
+from stitchrl.results.job import LOG, LOGISTICS, RESULT, Job, key_of, thinned
 from stitchrl.tracking.store import legal_key
 
 TRACKING_VERSION = 1
 MOST_POINTS = 5_000  # in all the thinned θ curves of a run
+# The UI groups charts by prefix, in alphabetical order, with bare names last. These copies make its first row.
+FIRST_SCREEN = {"theta/0": "curves/theta_0", "variance": "curves/variance", "lambda": "curves/lambda"}
 FINAL_METRICS = (
     "cost",
     "variance",
@@ -45,7 +47,23 @@ def summary_record(sweep: str, files: list[Path]) -> RunRecord:
     return RunRecord("summary", "FINISHED", _tags(sweep, "summary", {"kind": "summary"}), {}, [], files)
 
 
-def job_record(sweep: str, job: Job, points: int | None) -> RunRecord:
+def varying_keys(jobs: list[Job]) -> set[str]:
+    shared = set.intersection(*(set(job.overrides) for job in jobs)) if jobs else set()
+    return {key_of(override) for job in jobs for override in job.overrides if override not in shared}
+
+
+def run_name(job: Job, varying: set[str]) -> str:
+    """Short, and only what varies within the sweep, since the UI cuts a name off after some twenty characters."""
+    parts = []
+    for override in job.overrides:
+        key, value = key_of(override), override.partition("=")[2]
+        if (key in varying or not varying) and not key.startswith(LOGISTICS):
+            is_group = f"{key}._target_" in job.parameters or key == "experiment"
+            parts.append(value if is_group else f"{key.rpartition('.')[2]}={value}")
+    return " ".join(parts)[:200] or "defaults"
+
+
+def job_record(sweep: str, job: Job, points: int | None, varying: set[str]) -> RunRecord:
     tags = {"kind": "job", "overrides": json.dumps(job.overrides), "folder": str(job.folder)}
     if job.error:
         status, parameters, curves = "FAILED", job.parameters, []
@@ -57,7 +75,7 @@ def job_record(sweep: str, job: Job, points: int | None) -> RunRecord:
         files = [*job.folder.glob("[!.]*"), job.folder / ".hydra" / "config.yaml"]
     parameters = {legal_key(key): value[:6000] for key, value in parameters.items()}
     files = [path for path in files if path.is_file()]
-    return RunRecord(job.name[:200], status, _tags(sweep, str(job.number), tags), parameters, curves, files)
+    return RunRecord(run_name(job, varying), status, _tags(sweep, str(job.number), tags), parameters, curves, files)
 
 
 def _tags(sweep: str, job: str, own: dict[str, str]) -> dict[str, str]:
@@ -69,11 +87,11 @@ def _points(job: Job, points: int | None) -> list[Point]:
     history = job.history()
     steps = history.pop("iteration").astype(int)
     most = points and max(2, min(points, MOST_POINTS // len(job.result["theta"])))
-    # The UI orders its charts by name, and these should follow the θ curves.
     found = [(f"value/{key}", job.result.get(key), int(steps[-1])) for key in FINAL_METRICS]
     for key, curve in history.items():
         rows = thinned(len(steps), most if key.startswith("theta/") else points)
-        found += zip([key] * len(rows), curve[rows].tolist(), steps[rows].tolist(), strict=True)
+        for name in filter(None, (key, FIRST_SCREEN.get(key))):
+            found += zip([name] * len(rows), curve[rows].tolist(), steps[rows].tolist(), strict=True)
     # The file's time, so that a second upload of a half-written run repeats points instead of adding any.
     stamp = int((job.folder / RESULT).stat().st_mtime * 1000)
     return [Point(key, value, stamp, step) for key, value, step in found if value is not None and math.isfinite(value)]

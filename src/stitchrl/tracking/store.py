@@ -4,7 +4,10 @@ import logging
 import os
 import re
 import sqlite3
+import sys
+import time
 from contextlib import closing
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -15,7 +18,9 @@ from stitchrl.core.errors import InputError
 from stitchrl.core.secrets import redact
 
 DEFAULT_URI = "sqlite:///mlflow.db"
+DEFAULT_EXPERIMENT = "stitchrl"
 UI_PORT = 5000
+_SQLITE = "sqlite:///"
 ENVIRONMENT = {
     # MLflow would otherwise report usage to, and fetch a catalogue from, outside hosts.
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -28,17 +33,41 @@ ENVIRONMENT = {
 }
 
 
+def default_uri() -> str:
+    return os.environ.get("MLFLOW_TRACKING_URI") or DEFAULT_URI
+
+
+def _decodes_paths() -> bool:
+    """SQLAlchemy takes %20 in a URI's path for a space only from 2.1 on."""
+    return tuple(map(int, metadata.version("sqlalchemy").split(".")[:2])) >= (2, 1)
+
+
 def database_path(uri: str) -> Path | None:
     """The file of a SQLite URI."""
-    prefix = "sqlite:///"
-    return Path(unquote(uri.removeprefix(prefix).split("?")[0])).resolve() if uri.startswith(prefix) else None
+    if not uri.startswith(_SQLITE):
+        return None
+    text = uri.removeprefix(_SQLITE).split("?")[0]
+    return Path(unquote(text) if "%" in text and _decodes_paths() else text).resolve()
+
+
+def absolute(uri: str) -> str:
+    """The same store, whatever the working folder becomes."""
+    if (path := database_path(uri)) is None:
+        return uri
+    text = path.as_posix()
+    if re.search(r"[%?]", text):
+        if not _decodes_paths():
+            return uri
+        text = text.replace("%", "%25").replace("?", "%3F")
+    return _SQLITE + text + "".join(uri.partition("?")[1:])
 
 
 def check_store(uri: Any) -> None:
     """Refuse a store that cannot work however long one waits. A busy or distant one may still come back."""
     mend = f"Set tracking.uri to a writable {DEFAULT_URI} or an MLflow server, or to null"
     if not isinstance(uri, str) or uri.startswith("file:") or ("://" not in uri and uri != "databricks"):
-        raise InputError(f"tracking.uri is {uri!r}, which is no database or server. {mend}")
+        source = "MLFLOW_TRACKING_URI" if uri == os.environ.get("MLFLOW_TRACKING_URI") else "tracking.uri"
+        raise InputError(f"{source} is {uri!r}, which is no database or server. {mend}")
     if (path := database_path(uri)) is None:
         return
     try:
@@ -65,40 +94,74 @@ def load_mlflow() -> Any:
 
 
 def create_database(uri: str) -> None:
-    """Give a new SQLite file its tables: one process at a time, and under another name until it is whole."""
+    """Make a SQLite file fit this MLflow, one process at a time."""
     if (path := database_path(uri)) is None:
         return
     with FileLock(_lock_path(path)):
         if path.exists() and path.stat().st_size:
+            _upgrade(path)
             return
-        load_mlflow()
-        import sqlalchemy
-        from mlflow.store.db.utils import _initialize_tables
-
-        draft = path.with_name(f"{path.name}.part")
+        draft = path.with_name(f"{path.name}.part")  # until it is whole
         draft.unlink(missing_ok=True)
-        engine = sqlalchemy.create_engine(f"sqlite:///{quote(str(draft))}")
-        _initialize_tables(engine)
-        engine.dispose()
+        _migrate(draft)
         draft.replace(path)
-        load_mlflow().MlflowClient(uri)  # the first client adds the default experiment
+        load_mlflow().MlflowClient(absolute(uri))  # the first client adds the default experiment
+
+
+def _migrate(path: Path) -> None:
+    load_mlflow()
+    import sqlalchemy
+    from mlflow.store.db.utils import _initialize_tables
+
+    engine = sqlalchemy.create_engine(sqlalchemy.URL.create("sqlite", database=str(path)))
+    _initialize_tables(engine)
+    engine.dispose()
+
+
+def schema_of(database: sqlite3.Connection) -> str | None:
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
+        return None
+    return next((row[0] for row in database.execute("SELECT version_num FROM alembic_version")), None)
+
+
+def _upgrade(path: Path) -> None:
+    """MLflow would migrate an older file in place, and older releases of it could then not read that."""
+    version = load_mlflow().__version__
+    from alembic.script import ScriptDirectory
+    from mlflow.store.db.utils import _get_alembic_config
+
+    with closing(sqlite3.connect(path)) as database:
+        _, *older = (
+            script.revision for script in ScriptDirectory.from_config(_get_alembic_config("")).walk_revisions()
+        )
+        if (schema := schema_of(database)) not in older:
+            return
+        copy = path.with_name(f"{path.name}.{schema}.{time.strftime('%Y%m%d-%H%M%S')}.bak")
+        with closing(sqlite3.connect(copy)) as backup:
+            database.backup(backup)
+    print(f"note: MLflow {version} upgrades {path}. A copy from before is kept as {copy}", file=sys.stderr)
+    _migrate(path)
 
 
 def connect(uri: str) -> Any:
     """An `MlflowClient`."""
-    mlflow, parts = load_mlflow(), urlsplit(uri)
+    mlflow, parts, uri = load_mlflow(), urlsplit(uri), absolute(uri)
     if parts.scheme in ("http", "https") and parts.password is not None:
         os.environ["MLFLOW_TRACKING_USERNAME"] = unquote(parts.username or "")
         os.environ["MLFLOW_TRACKING_PASSWORD"] = unquote(parts.password)
         uri = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+    before = os.environ.get("MLFLOW_TRACKING_URI")
     mlflow.set_tracking_uri(uri)  # artifacts behind a server look for it here
+    os.environ.pop("MLFLOW_TRACKING_URI", None)  # which it also sets, and would pass as the user's
+    os.environ.update({"MLFLOW_TRACKING_URI": before} if before else {})
     return mlflow.MlflowClient(uri)
 
 
-def runs_tagged(client: Any, experiment_ids: list[str], tag: str, value: str) -> list[Any]:
-    runs, token = [], None
+def runs_tagged(client: Any, experiment_ids: list[str], tag: str, value: str, with_deleted: bool = False) -> list[Any]:
+    runs, token, views = [], None, load_mlflow().entities.ViewType
+    view = views.ALL if with_deleted else views.ACTIVE_ONLY
     while True:
-        page = client.search_runs(experiment_ids, f"tags.{tag} = '{legal_key(value)}'", page_token=token)
+        page = client.search_runs(experiment_ids, f"tags.{tag} = '{legal_key(value)}'", view, page_token=token)
         runs += page
         if not (token := page.token):
             return runs

@@ -13,7 +13,7 @@ from stitchrl.results.job import Job
 from stitchrl.tracking import store
 from stitchrl.tracking.client_writer import ClientWriter
 from stitchrl.tracking.direct_writer import DirectWriter
-from stitchrl.tracking.run_record import RunRecord, job_record, summary_record
+from stitchrl.tracking.run_record import RunRecord, job_record, summary_record, varying_keys
 
 PATIENCE = 10.0  # seconds that one call to the store may take before it counts as unreachable
 
@@ -25,6 +25,8 @@ class Tracker:
         store.check_store(uri)
         self.uri, self.experiment = uri, str(experiment)
         self.points = None if points in ("all", None) else whole("tracking.points", points, low=2)
+        self._absolute_uri = store.absolute(uri)
+        self.notes: list[str] = []
         self.link: str | None = None
         self.problem: str | None = None
         self._queue: queue.SimpleQueue[Callable[[], RunRecord] | None] = queue.SimpleQueue()
@@ -32,13 +34,13 @@ class Tracker:
         self._waiting_since: float | None = None
         self._run_is_open, self._stopped = threading.Lock(), threading.Event()
 
-    def open(self, sweep: str) -> None:
+    def open(self, sweep: str, jobs: list[Job]) -> None:
         """MLflow may take seconds to load, so this is called before there is anything to log."""
-        self._sweep = sweep
+        self._sweep, self._varying = sweep, varying_keys(jobs)
         self._thread.start()
 
     def log(self, job: Job) -> None:
-        self._queue.put(partial(job_record, self._sweep, job, self.points))
+        self._queue.put(partial(job_record, self._sweep, job, self.points, self._varying))
 
     def attach(self, files: list[Path]) -> None:
         """Store the files of the whole sweep in a run of their own."""
@@ -60,10 +62,11 @@ class Tracker:
         self._run_is_open.acquire(timeout=1.2)
 
     def _serve(self) -> None:
-        place = self.uri, self.experiment, self._sweep
+        place = self._absolute_uri, self.experiment, self._sweep
         try:
             writer = DirectWriter.if_possible(*place) or ClientWriter(*place, self._call, self._stopped)
             self.link = store.link_to(self.uri, writer.experiment_id, self._sweep)
+            self.notes = writer.notes
             while (make_record := self._queue.get()) is not None:
                 record = make_record()
                 with self._run_is_open:

@@ -1,21 +1,22 @@
 """Turns the command line into jobs.
 
 Hydra's own sweeper composes every job's config twice, which takes longer than the paper's searches.
-Here Hydra composes each setting once, and the seeds share it.
+Here Hydra composes a config once, and jobs that differ only in numbers share it. Whatever this fast path cannot
+honour goes to Hydra's own machinery.
 """
 
-import json
+import os
 import re
 import shlex
 import sys
 from argparse import Namespace
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import yaml
 from hydra import version
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_automatic_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
@@ -25,28 +26,45 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
 
 from stitchrl.cli.advice import several_values, unknown_key
 from stitchrl.cli.quoting import mended, quoted
+from stitchrl.cli.sweep.expansion import combinations, first_combination, numbers_in
+from stitchrl.cli.sweep.job_config import (
+    flatten,
+    hydra_node_of,
+    job_of,
+    resolved,
+    task_overrides,
+    with_numbers,
+    without_secrets,
+)
+from stitchrl.cli.sweep.system_defaults import system_defaults
 from stitchrl.core.defaults import CONF
-from stitchrl.core.errors import InputError, nearest_hint, whole
-from stitchrl.core.files import write_whole
+from stitchrl.core.errors import InputError, nearest_hint
 from stitchrl.core.secrets import redact
-from stitchrl.results.job import LOGISTICS, Job, key_of
+from stitchrl.results.folder import is_of_the_first_release
+from stitchrl.results.job import Job, key_of
+from stitchrl.tracking.store import DEFAULT_EXPERIMENT, DEFAULT_URI
 
-_BASIC_LAUNCHER = "hydra._internal.core_plugins.basic_launcher.BasicLauncher"
+_USUAL_SUBDIR = "${hydra.job.num}"
+# For each tracking key: its shipped value, and MLflow's variable that replaces that.
+_FROM_MLFLOW = {
+    "uri": (DEFAULT_URI, "MLFLOW_TRACKING_URI"),
+    "experiment": (DEFAULT_EXPERIMENT, "MLFLOW_EXPERIMENT_NAME"),
+}
 
 
 @dataclass
 class SweepPlan:
-    jobs: list[Job]
+    jobs: list[Job]  # none where a sweeper plug-in will make them up
     root: Path
     is_sweep: bool
     arguments: list[str]  # without credentials, like everything here but `tracking`
     tracking: dict[str, Any]
-    snapshots: dict[Path, Any]  # the YAML files that Hydra would write
-    launch: Any  # runs a task function through the Hydra launcher that the user chose, if any
+    hydra_nodes: list[dict[str, Any]]  # for each job, the part that it shares with others
+    launch: Any  # runs a task function through Hydra itself; None on the fast path
 
     @property
     def resume_command(self) -> str:
@@ -55,11 +73,8 @@ class SweepPlan:
         program = "python -m src.main" if sys.argv[0].endswith("main.py") else "stitchrl"
         return f"{program} {shlex.join([*kept, f'{key}={quoted(str(self.root))}'])}"
 
-    def write_snapshots(self) -> None:
-        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-        for path, content in self.snapshots.items():
-            if not path.exists():
-                write_whole(path, yaml.dump(content, Dumper=dumper, sort_keys=False, allow_unicode=True))
+    def hydra_node(self, job: Job) -> dict[str, Any]:
+        return hydra_node_of(job, self.hydra_nodes[job.number])
 
 
 def compose_sweep(arguments: list[str]) -> SweepPlan | None:
@@ -67,6 +82,11 @@ def compose_sweep(arguments: list[str]) -> SweepPlan | None:
     parser = get_args_parser()
     parser.prog = "stitchrl"
     flags = parser.parse_intermixed_args(arguments)
+    if flags.experimental_rerun:
+        raise InputError(
+            "--experimental-rerun loads a pickle, which stitchrl never does. "
+            "Rerun with --config-path FOLDER/.hydra --config-name config"
+        )
     composer = _Composer(flags)
     try:
         if flags.help or flags.hydra_help or flags.cfg or flags.info or flags.shell_completion:
@@ -96,6 +116,7 @@ class _Composer:
         uris = [o.partition("=")[2] for o in flags.overrides if key_of(o) == "tracking.uri" and "://" in o]
         self.uri = uris[-1].strip("'\"") if uris else None
         self.overrides = [self._public(override) for override in flags.overrides]
+        self._groups = self.hydra.config_loader.list_groups("")
         self._composed: dict[tuple[str, ...], DictConfig] = {}
 
     def _public(self, override: str) -> str:
@@ -105,7 +126,7 @@ class _Composer:
 
     def answer(self, parser: Any) -> None:
         flags, hydra = self.flags, self.hydra
-        flags.overrides = self.overrides
+        flags.overrides = self.overrides = self.overrides + self._defaults_for(self.overrides)
         if flags.help:
             hydra.app_help(self.name, parser, flags)
         elif flags.hydra_help:
@@ -118,68 +139,100 @@ class _Composer:
             hydra.shell_completion(self.name, self.overrides)
 
     def plan(self, arguments: list[str]) -> SweepPlan:
-        combinations = self._expand(self.overrides)
-        first = self._compose(combinations[0])
+        first = self._compose(first_combination(self._parsed(self.overrides)))
         is_sweep = self.flags.multirun or first.hydra.mode == RunMode.MULTIRUN
-        if not is_sweep and len(combinations) > 1:
-            swept = [a for a, b in zip(combinations[0], combinations[-1], strict=True) if a != b]
-            key = key_of(swept[0]) if swept else "a key"
-            raise InputError(several_values(key, next((o for o in self.flags.overrides if key_of(o) == key), "")))
-        if not first.hydra.sweeper._target_.endswith(".BasicSweeper"):
-            raise InputError("stitchrl plans its sweeps ahead, so hydra/sweeper must stay basic")
-        if is_sweep and first.hydra.sweeper.params:
-            preset = [f"{key}={value}" for key, value in first.hydra.sweeper.params.items()]
-            combinations = self._expand(preset + self.overrides)
-        _apply_seed(first, combinations[0])
         root = Path(first.hydra.sweep.dir if is_sweep else first.hydra.run.dir).resolve()
-        tracking = _resolved(first.tracking)
-        tracking["uri"] = self.uri or tracking["uri"]
-
-        jobs: list[Job] = []
-        snapshots: dict[Path, Any] = {}
-        hydra_nodes: dict[int, Any] = {}
-        for number, overrides in enumerate(combinations):
-            composed = self._compose(overrides)
-            if id(composed) not in hydra_nodes:
-                hydra_nodes[id(composed)] = _without_secrets(OmegaConf.to_container(composed.hydra, enum_to_str=True))
-            job = _job(composed, number, overrides, root, is_sweep)
-            jobs.append(job)
-            snapshots |= _snapshots(job, hydra_nodes[id(composed)], is_sweep)
-        if len({job.folder for job in jobs}) < len(jobs):
+        tracking = self._tracking(first)
+        plan = SweepPlan([], root, is_sweep, arguments, tracking, [], None)
+        if settings := self._beyond_the_fast_path(first.hydra, is_sweep):
+            if first.parallel.scheduler:
+                raise InputError(
+                    f"parallel.scheduler runs the jobs without Hydra, so {settings[0]} cannot work. Drop one"
+                )
+            plan.launch = self._launcher(root, is_sweep, tracking["uri"])
+        if "hydra/sweeper" in settings:
+            return plan
+        preset = [f"{key}={value}" for key, value in (first.hydra.sweeper.params or {}).items()] if is_sweep else []
+        if not is_sweep and (swept := [o.key_or_group for o in self._parsed(self.overrides) if o.is_sweep_override()]):
+            raise InputError(several_values(swept[0], next(o for o in self.flags.overrides if key_of(o) == swept[0])))
+        all_overrides = combinations(self._parsed(preset + self.overrides))
+        if not is_of_the_first_release(root):  # which had no such defaults, and whose folders must resume
+            all_overrides = [own + self._defaults_for(own) for own in all_overrides]
+        self._add_jobs(plan, all_overrides)
+        if len({job.folder for job in plan.jobs}) < len(plan.jobs):
             raise InputError("several jobs would share one folder. Make hydra.sweep.subdir differ between them")
-        if is_sweep:
-            whole_sweep = next(iter(hydra_nodes.values())) | {"overrides": {"task": self.overrides}}
-            snapshots[root / "multirun.yaml"] = {"hydra": whole_sweep} | jobs[0].config
-        launch = self._launcher(first, root, tracking["uri"]) if is_sweep else None
-        return SweepPlan(jobs, root, is_sweep, arguments, tracking, snapshots, launch)
+        return plan
 
-    def _launcher(self, composed: DictConfig, root: Path, uri: str | None) -> Any:
-        chosen = any(key_of(override) == "hydra/launcher" for override in self.overrides)
-        if not chosen and composed.hydra.launcher._target_ == _BASIC_LAUNCHER:
-            return None
-        fixed = {"hydra.sweep.dir": str(root)} | ({"tracking.uri": redact(uri)} if uri else {})
+    def _defaults_for(self, overrides: list[str]) -> list[str]:
+        return [] if self.flags.config_name or self.flags.config_path else system_defaults(overrides)
+
+    def _tracking(self, composed: DictConfig) -> dict[str, Any]:
+        tracking, given = resolved(composed.tracking), set(map(key_of, self.overrides))
+        for key, (shipped, variable) in _FROM_MLFLOW.items():
+            if tracking[key] == shipped and f"tracking.{key}" not in given:
+                tracking[key] = os.environ.get(variable) or shipped
+        return tracking | {"uri": self.uri or tracking["uri"]}
+
+    def _beyond_the_fast_path(self, hydra: DictConfig, is_sweep: bool) -> list[str]:
+        """The settings in use that only Hydra itself can honour."""
+        is_set = {
+            "hydra.callbacks": hydra.callbacks,
+            "hydra.job.chdir": hydra.job.chdir,
+            "hydra.job.env_set": hydra.job.env_set,
+            "hydra.job.name": hydra.job.name != "stitchrl",
+            "hydra.verbose": hydra.verbose,
+        }
+        for group in ("job_logging", "hydra_logging"):
+            usual = yaml.safe_load((resources.files("hydra") / "conf/hydra" / group / "default.yaml").read_text())
+            is_set[f"hydra/{group}"] = OmegaConf.to_container(hydra[group]) != usual
+        if is_sweep:
+            is_named = "hydra/launcher" in map(key_of, self.overrides)
+            is_set["hydra/launcher"] = is_named or not hydra.launcher._target_.endswith(".BasicLauncher")
+            is_set["hydra/sweeper"] = not hydra.sweeper._target_.endswith(".BasicSweeper")
+            is_set["hydra.sweeper.max_batch_size"] = hydra.sweeper.get("max_batch_size")
+        return [name for name, value in is_set.items() if value]
+
+    def _launcher(self, root: Path, is_sweep: bool, uri: str | None) -> Any:
+        fixed = {f"hydra.{'sweep' if is_sweep else 'run'}.dir": str(root)} | (
+            {"tracking.uri": redact(uri)} if uri else {}
+        )
         overrides = [override for override in self.overrides if key_of(override) not in fixed]
         overrides += [f"{key}={quoted(value)}" for key, value in fixed.items()]
-        return lambda task: self.hydra.multirun(self.name, task, overrides, with_log_configuration=False)
+        return lambda task: (self.hydra.multirun if is_sweep else self.hydra.run)(self.name, task, overrides)
 
-    def _expand(self, overrides: list[str]) -> list[list[str]]:
-        parsed = OverridesParser.create(self.hydra.config_loader).parse_overrides(overrides)
-        for override in parsed:
-            if override.is_sweep_override():
-                if override.key_or_group.startswith(LOGISTICS):
-                    raise InputError(f"{override.key_or_group} cannot be swept. Give it one value")
-                if not override.is_discrete_sweep() or not any(True for _ in override.sweep_string_iterator()):
-                    raise InputError(f"{override.input_line} has no values to sweep. Use a list or a range")
-        return BasicSweeper.split_arguments(parsed, None)[0]
+    def _add_jobs(self, plan: SweepPlan, all_overrides: list[list[str]]) -> None:
+        nodes: dict[tuple[str, ...], dict[str, Any]] = {}
+        templates: dict[tuple[str, ...], Job] = {}  # where no value depends on another, or on the job
+        for number, overrides in enumerate(all_overrides):
+            numbers, shape = numbers_in(overrides, self._groups)
+            if shape in templates:
+                job = with_numbers(templates[shape], numbers, number, plan.root / str(number), overrides)
+            else:
+                composed = self._compose(overrides)
+                if shape not in nodes:
+                    nodes[shape] = _shared_node(composed, plan)
+                job = _resolved_job(composed, nodes[shape], number, overrides, plan)
+                is_plain = (
+                    "${" not in str(resolved(composed, resolve=False)) and numbers.keys() <= job.parameters.keys()
+                )
+                if is_plain and nodes[shape]["sweep"]["subdir"] == _USUAL_SUBDIR:
+                    templates[shape] = job
+            plan.jobs.append(job)
+            plan.hydra_nodes.append(nodes[shape])
+
+    def _parsed(self, overrides: list[str]) -> list[Any]:
+        return OverridesParser.create(self.hydra.config_loader).parse_overrides(overrides)
 
     def _compose(self, overrides: list[str]) -> DictConfig:
-        shared = tuple(override for override in overrides if not override.startswith("seed="))
-        if shared not in self._composed:
-            composed = self.hydra.config_loader.load_configuration(self.name, list(shared), RunMode.RUN)
+        numbers, shape = numbers_in(overrides, self._groups)
+        if shape not in self._composed:
+            composed = self.hydra.config_loader.load_configuration(self.name, overrides, RunMode.RUN)
             if self._composed:  # so that ${now:…} is one moment for the whole sweep
                 OmegaConf.copy_cache(next(iter(self._composed.values())), composed)
-            self._composed[shared] = composed
-        return self._composed[shared]
+            self._composed[shape] = composed
+        for key, value in numbers.items():
+            OmegaConf.update(self._composed[shape], key, value)
+        return self._composed[shape]
 
     def explain(self, error: Exception) -> str:
         message = str(error).strip()
@@ -196,78 +249,33 @@ class _Composer:
             return f"{group} has no option {option!r}. It has {', '.join(error.options)}.{hint}"
         if unknown := re.match(r"Could not override '([^']+)'", message):
             return self._explain_unknown(unknown[1])
+        if isinstance(error, InterpolationKeyError):
+            return f"{' '.join(message.splitlines()[:2])}. If ${{…}} is part of a name, write it as \\${{…}}"
         cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
         return " ".join(message.splitlines()[:2]) + cause
 
     def _explain_unknown(self, key: str) -> str:
-        groups = self.hydra.config_loader.list_groups("")
-        choices = self._expand([override for override in self.overrides if key_of(override) in groups])[0]
-        known = [*flatten(_resolved(self._compose(choices), resolve=False)), *groups]
-        return unknown_key(key, known)
+        choices = first_combination(self._parsed([o for o in self.overrides if key_of(o) in self._groups]))
+        return unknown_key(key, [*flatten(resolved(self._compose(choices), resolve=False)), *self._groups])
 
 
-def _apply_seed(composed: DictConfig, overrides: list[str]) -> None:
-    for override in overrides:
-        if override.startswith("seed="):
-            text = override.removeprefix("seed=")
-            composed.seed = int(text) if re.fullmatch(r"-?\d+", text) else text
+def _shared_node(composed: DictConfig, plan: SweepPlan) -> dict[str, Any]:
+    node = without_secrets(OmegaConf.to_container(composed.hydra, enum_to_str=True))
+    node["mode"] = "MULTIRUN" if plan.is_sweep else "RUN"
+    node["sweep" if plan.is_sweep else "run"]["dir"] = str(plan.root)
+    return dict(node)
 
 
-def _job(composed: DictConfig, number: int, overrides: list[str], root: Path, is_sweep: bool) -> Job:
-    _apply_seed(composed, overrides)
+def _resolved_job(
+    composed: DictConfig, shared: dict[str, Any], number: int, overrides: list[str], plan: SweepPlan
+) -> Job:
     hydra = composed.hydra
-    overrides = [redact(override) for override in overrides if not key_of(override).startswith("hydra")]
     hydra.job.num = hydra.job.id = number
-    naming = hydra.job.config.override_dirname
-    named = sorted(override for override in overrides if key_of(override) not in naming.exclude_keys)
-    hydra.job.override_dirname = naming.item_sep.join(o.replace("=", naming.kv_sep, 1) for o in named)
-    folder = root / str(hydra.sweep.subdir) if is_sweep else root
-    if "${hydra:" in str(_resolved(composed, resolve=False)):
+    naming = Job(number, plan.root, task_overrides(overrides), {})
+    hydra.job.override_dirname = hydra_node_of(naming, shared)["job"]["override_dirname"]
+    folder = plan.root / str(hydra.sweep.subdir) if plan.is_sweep else plan.root
+    if "${hydra:" in str(resolved(composed, resolve=False)):
         hydra.runtime.output_dir = str(folder)
         HydraConfig.instance().set_config(composed)
         OmegaConf.set_readonly(hydra, False)
-    config = _without_secrets(_resolved(composed))
-    config["seed"] = whole("seed", config["seed"], low=0)
-    choices = {group: option for group, option in hydra.runtime.choices.items() if option}
-    parameters = {k: v for k, v in (flatten(config) | choices).items() if not k.startswith(LOGISTICS)}
-    return Job(number, folder, overrides, parameters, config)
-
-
-def _snapshots(job: Job, hydra: dict[str, Any], is_sweep: bool) -> dict[Path, Any]:
-    if hydra["output_subdir"] is None:
-        return {}
-    own = hydra | {
-        "mode": "MULTIRUN" if is_sweep else "RUN",
-        "job": hydra["job"] | {"num": job.number, "id": str(job.number)},
-        "runtime": hydra["runtime"] | {"output_dir": str(job.folder)},
-        "overrides": hydra["overrides"] | {"task": job.overrides},
-    }
-    files = {"config.yaml": job.config, "hydra.yaml": {"hydra": own}, "overrides.yaml": job.overrides}
-    return {job.folder / hydra["output_subdir"] / name: content for name, content in files.items()}
-
-
-def _resolved(composed: DictConfig, resolve: bool = True) -> dict[str, Any]:
-    """The config without Hydra's own node, as plain values."""
-    found = {}
-    for key, value in composed.items_ex(resolve, [key for key in composed if key != "hydra"]):  # type: ignore[misc]
-        is_node = OmegaConf.is_config(value)
-        found[key] = OmegaConf.to_container(value, resolve=resolve, throw_on_missing=resolve) if is_node else value
-    return cast(dict[str, Any], found)
-
-
-def _without_secrets(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_secrets(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_without_secrets(item) for item in value]
-    return redact(value) if isinstance(value, str) else value
-
-
-def flatten(node: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
-    for key, value in node.items():
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    return flat
+    return job_of(resolved(composed), shared["runtime"]["choices"], number, folder, overrides)

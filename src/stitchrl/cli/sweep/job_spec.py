@@ -1,11 +1,13 @@
 """All that a worker needs for a job, checked before any work."""
 
 import json
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from stitchrl.cli.factory import Data, Factory
+from stitchrl.cli.sweep.hydra_context import has_own_classes, hydra_config
 from stitchrl.core.errors import InputError
 from stitchrl.core.progress import is_watched
 from stitchrl.policies import Policy
@@ -20,6 +22,7 @@ class JobSpec(NamedTuple):
     saved: Policy | None  # what `policy.path` holds
     checkpoints: Path | None
     is_alone: bool  # so no sweep's report will show it
+    hydra: dict[str, Any] | None = None  # its node, where a user's class might ask for it
     threads: int = 1
 
     @property
@@ -29,19 +32,27 @@ class JobSpec(NamedTuple):
         return (self.data.batch.fingerprint if self.data else "") + policy
 
 
-def specs_of(jobs: list[Job], is_sweep: bool) -> list[JobSpec]:
+def spec_of(job: Job, is_alone: bool = False) -> JobSpec:
+    return JobSpec(job.number, job.config, None, None, job.folder / CHECKPOINTS, is_alone)
+
+
+def specs_of(jobs: list[Job], is_sweep: bool, hydra_node: Callable[[Job], dict[str, Any]]) -> list[JobSpec]:
     """Builds each setting once, so that a bad value fails now."""
     factory, specs = Factory(partial(print, flush=True), is_watched()), []
-    shared: dict[str, tuple[Data | None, Policy | None]] = {}
+    shared: dict[str, dict[str, Any]] = {}
     for job in jobs:
-        if (key := json.dumps(job.config | {"seed": None})) not in shared:
+        key = json.dumps(job.config | {"seed": None})
+        hydra = hydra_node(job) if has_own_classes(job.config) else None
+        if key not in shared:
             try:
-                data = factory.data(job.config)
-                policy = factory.objects(job.config, data).policy
-                shared[key] = None if data.seeded else data, policy if job.config["policy"].get("path") else None
+                with hydra_config(job.config, hydra):
+                    data = factory.data(job.config)
+                    policy = factory.objects(job.config, data).policy
+                is_saved = job.config["policy"].get("path")
+                shared[key] = {"data": None if data.seeded else data, "saved": policy if is_saved else None}
             except InputError as error:
                 raise InputError(f"{error} (in {job.name})" if shared else str(error)) from None
             except Exception:  # a fault in the user's own class: its jobs will fail and say so
-                shared[key] = None, None
-        specs.append(JobSpec(job.number, job.config, *shared[key], job.folder / CHECKPOINTS, not is_sweep))
+                shared[key] = {}
+        specs.append(spec_of(job, not is_sweep)._replace(**shared[key], hydra=hydra))
     return specs

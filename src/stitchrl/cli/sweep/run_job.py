@@ -5,6 +5,7 @@ import traceback
 from typing import NamedTuple
 
 from stitchrl.cli.factory import Factory, JobObjects
+from stitchrl.cli.sweep.hydra_context import hydra_config, job_logging
 from stitchrl.cli.sweep.job_spec import JobSpec
 from stitchrl.core.errors import InputError
 from stitchrl.core.progress import Progress
@@ -29,6 +30,13 @@ class JobReturn(NamedTuple):
 
 
 def run_job(spec: JobSpec, shows_progress: bool = False) -> JobReturn:
+    with hydra_config(spec.config, spec.hydra), job_logging(spec.hydra) as logged:
+        returned = _run(spec, shows_progress)
+    returned.files[LOG] = logged.getvalue() + returned.files[LOG]
+    return returned
+
+
+def _run(spec: JobSpec, shows_progress: bool) -> JobReturn:
     try:
         objects = Factory().objects(spec.config, spec.data, spec.saved)
         runner = _CheckpointedRunner(spec, Progress(shows_progress))
@@ -63,7 +71,7 @@ def outcome_of_job(objects: JobObjects, task: str, seed: int, runner: Runner) ->
     outcome.add_settings(derived)
     if data.system:
         with runner.progress.phase("Scoring on the true system"):
-            add_true_cost(outcome, data.system)
+            add_true_cost(outcome, data.system, data.batch)
     return outcome
 
 

@@ -9,7 +9,7 @@ from stitchrl.reports.page import Page
 from stitchrl.reports.sweep import warnings_of, write_report
 from stitchrl.reports.text import coloured, lines_of
 from stitchrl.results.job import REPORT, Job
-from stitchrl.results.summary import settings_of, table_of
+from stitchrl.results.summary import settings_of, table_notes, table_of
 
 MOST_WARNINGS = 5
 
@@ -20,10 +20,9 @@ def sum_up(plan: SweepPlan, name: str) -> list[Path]:
     if not done:
         return []
     if len(done) > 1 or not done[0].result["verdict"]:
-        print(aligned(table_of(settings_of(plan.jobs))))
-    if len(done) > 1:
-        print("Each figure is the mean over the seeds, ± its 95% interval.")
-    else:
+        settings = settings_of(plan.jobs)
+        print(aligned(table_of(settings)), *table_notes(settings), sep="\n")
+    if len(done) == 1:
         for line in lines_of(done[0].result):
             print(coloured(line))
     warnings = warnings_of(done)

@@ -10,18 +10,23 @@ from stitchrl.core.errors import ArgumentError, choice, whole
 from stitchrl.data.batch import Batch
 from stitchrl.data.limits import MAX_ROWS, check_size
 from stitchrl.data.schema import Schema
+from stitchrl.data.systems.contract import check_system
 
 
 class System(ABC):
-    """x' = f(x, u, w) and c(x, u, w), with the control problem that goes with them."""
+    """x' = f(x, u, w) and c(x, u, w), with the control problem that goes with them.
+
+    A subclass needs `low`, `high`, `x0`, `disturbances` and `step`, and `action_dim` if that is not 1.
+    The other attributes and methods are optional. Every method works on m rows at once.
+    """
 
     low: Array  # the box that batches cover: state coordinates, then action coordinates
     high: Array
     action_dim: int = 1
     x0: Array  # (starts, dim x)
-    gamma: float = 0.95
-    horizon: int | None = None
-    action_bounds: tuple[float, float] | None = None
+    gamma: float = 0.95  # the discount
+    horizon: int | None = None  # by default 1 / (1 - gamma)
+    action_bounds: tuple[float, float] | None = None  # to which a policy clips its actions
     theta_range: tuple[float, float] = (-10.0, 10.0)  # the box Θ
     theta0: float | None = None  # where a linear policy starts
     names: tuple[str, ...] = ()  # of the state and action coordinates
@@ -29,13 +34,14 @@ class System(ABC):
 
     @abstractmethod
     def disturbances(self, count: int, rng: Generator) -> Array:
-        """`count` draws of w."""
+        """`count` draws of w, along the first axis. Draw only from `rng`."""
 
     @abstractmethod
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array]:
-        """Next states (m, dim x) and costs (m,)."""
+        """Next states (m, dim x) and costs (m,), for states (m, dim x), actions (m, dim u) and m draws of w."""
 
     def is_terminal(self, next_states: Array) -> Array:
+        """(m,): whether the cost ends there."""
         return np.zeros(len(next_states), bool)
 
     def observe(self, coordinates: Array) -> Array:
@@ -55,6 +61,7 @@ class System(ABC):
 
     def sample(self, n: int, design: str, rng: Generator) -> Batch:
         """A batch on a `grid` of at most n points, at n `random` points of the box, or of n steps of a `run`."""
+        check_system(self)
         n = whole("n", n, high=MAX_ROWS)
         check_size(n, len(self.low))
         if choice("design", design, ("grid", "random", "run")) == "run":

@@ -1,7 +1,7 @@
 """Exact nearest-neighbour search that skips used rows.
 
-Boxes are in single precision, which is quicker. They and the query are rounded outwards, and a box is passed over only if
-it is too far by more than rounding. Points are in double precision, so the search picks the very row that a scan picks.
+Boxes are in single precision, which is quicker. They and the query are rounded outwards, and a box is passed over
+only if it is too far by more than rounding. Points are in double precision, so the search picks a linear scan's row.
 """
 
 import sys

@@ -65,7 +65,7 @@ def _rounded(corners: Array, towards: float) -> Array:
 def _aligned(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     """An empty array that starts on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape))
-    buffer = np.empty(size + 16, dtype)
+    buffer: Array = np.empty(size + 16, dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)
 

@@ -13,7 +13,7 @@ from stitchrl.tasks.from_log.scoring import SearchSet
 
 VARIANTS = 24  # of the parents, which all run from each start
 REACH = 0.2  # their distance from a parent, which is about that of a search's probes
-COPIED_ROWS, FIT_STEPS = 2_500, 300  # a rough copy serves, since a search goes on from it
+COPIED_ROWS, FIT_STEPS = 4_000, 600  # a rough copy serves, since a search goes on from it
 SAMPLING_SHARE = 0.12  # of a restart's steps, for one generation's variants
 
 

@@ -1,0 +1,2 @@
+_target_: spies.Spy
+extra: null
