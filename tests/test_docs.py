@@ -15,7 +15,7 @@ from tests.policies.export.runners import parsed_block
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These only shorten the search.
-SHORTER = {"experiment=from_log": "recipe.steps=300000", "experiment=paper": "seed=0,1"}
+SHORTER = {"experiment=from_log": "recipe.steps=300000", "experiment=paper": "seed=0", "-m": "algorithm.iterations=20"}
 ACTIVATE = "source .venv/bin/activate"
 
 
@@ -68,7 +68,11 @@ class Reader:
             with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}") as page:
                 assert b"MLflow" in page.read()
         else:
-            run = self.cli(*arguments, *(SHORTER[word] for word in arguments if word in SHORTER), as_typed=True)
+            # Workers of an earlier test would not know this folder.
+            one_worker = ["parallel.workers=1"] * any("=" in word for word in arguments)
+            run = self.cli(
+                *arguments, *(SHORTER[word] for word in arguments if word in SHORTER), *one_worker, as_typed=True
+            )
             assert run.status == 0, run.err
 
 

@@ -8,6 +8,7 @@ import json
 import pkgutil
 import sys
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -54,6 +55,7 @@ def options_in(conf):
     return [f"{file.parent}={file.stem}" for file in files]
 
 
+@cache
 def keys_of(option):
     """The config that one option composes, flat."""
     from hydra import compose, initialize_config_dir

@@ -139,7 +139,7 @@ def test_a_run_reports_its_verdict_obeys_overrides_and_ignores_the_threads(cli):
     assert load_policy(one.folder / "policy.json")([[0, 0], [40, 40]]).tolist() == [[70], [20]]
     assert f"Verdict: {one.result['verdict']}" in one.out
     page = Parsed((one.folder / "report.html").read_text())
-    assert {"the logged behaviour", "Stitched trajectories", "Backtest", "The policy", *one.result["reasons"]} <= set(
+    assert {"What would it have done?", "Cost of a step", "as logged", *one.result["reasons"]} <= set(
         page.texts
     )
     scored = cli(*keys, "task=evaluate", f"policy.path={one.folder / 'policy.json'}").result

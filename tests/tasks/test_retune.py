@@ -185,7 +185,7 @@ def test_noise_and_a_frozen_log_are_unsupported():
     for log in (noise, frozen, noise | {"valve": np.ones(900)}, noise | {"TT1": np.ones(900)}):
         result = fit(log, **KEYS)
         assert (result.verdict, result.details["is_clone"]) == ("unsupported", True)
-        assert "Unsupported" in result._repr_html_()
+        assert "No: unsupported" in result._repr_html_()
 
 
 @pytest.mark.parametrize("risk", [CVaR(tail=0.25), Variance()])

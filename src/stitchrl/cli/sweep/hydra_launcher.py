@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
 
 from stitchrl.cli.sweep.compose import SweepPlan
 from stitchrl.cli.sweep.job_config import job_of, resolved
@@ -46,8 +47,8 @@ class _Task:
 
     def _unplanned(self, config: Any, hydra: Any, number: int) -> tuple[JobSpec, Job]:
         folder = Path(hydra.runtime.output_dir)
-        overrides = list(hydra.overrides.task._iter_ex(resolve=False))
-        job = job_of(resolved(config), hydra.runtime.choices, number, folder, [node._value() for node in overrides])
+        overrides: Any = OmegaConf.to_container(hydra.overrides.task)
+        job = job_of(resolved(config), hydra.runtime.choices, number, folder, overrides)
         write_whole(folder / RECORD, json.dumps([number, job.overrides, job.parameters, job.config]))
         return spec_of(job), job
 

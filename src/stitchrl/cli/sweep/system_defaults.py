@@ -3,13 +3,14 @@
 from stitchrl.results.job import LOGISTICS, key_of
 
 # Slow dynamics need corrected stitching, and a system with an operating point needs a bias. The searches take seconds.
-_CORRECTED = ("estimator=mfmc_linear", "algorithm=adaptive", "algorithm.iterations=260", "projection=none")
+_CORRECTED = ("estimator=mfmc_linear", "algorithm=adaptive", "projection=none")
+_AFFINE = ("policy=affine", "policy.normalize=true", "algorithm.iterations=195", "algorithm.pairs=3")
 DEFAULTS = {
-    "lq": (*_CORRECTED, "estimator.trajectories=24"),
-    "tanks": (*_CORRECTED, "policy=affine", "policy.normalize=true"),
-    "cartpole": (*_CORRECTED, "policy=affine", "policy.normalize=true", "estimator.trajectories=8"),
-    "pendulum": (*_CORRECTED, "policy=mlp", "algorithm.delta=0.3"),
-    "throttle": ("estimator.trajectories=1000",),
+    "lq": (*_CORRECTED, "algorithm.iterations=195", "algorithm.pairs=3", "estimator.trajectories=24"),
+    "tanks": (*_CORRECTED, *_AFFINE),
+    "cartpole": (*_CORRECTED, *_AFFINE, "estimator.trajectories=8"),
+    "pendulum": (*_CORRECTED, "policy=mlp", "algorithm.iterations=312", "algorithm.pairs=6", "algorithm.delta=0.3"),
+    "throttle": ("estimator.trajectories=1000", "algorithm.iterations=50"),
 }
 _LEAVE_THE_METHOD = ("dataset", "seed", *LOGISTICS)
 
