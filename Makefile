@@ -31,7 +31,7 @@ test-lowest: $(VENV)/.base
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(VENV)-lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[all]'
 	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --editable '.[dev]'
-	$(VENV)-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(VENV)-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

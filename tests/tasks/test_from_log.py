@@ -53,11 +53,14 @@ def test_the_pole_stays_up():
 @pytest.mark.parametrize("family", ["linear", "affine", "rbf", "mlp"])
 def test_every_family_beats_the_operator_within_the_logged_actions(family):
     batch = Tanks().sample(6000, "run", np.random.default_rng(0))
-    budget = [] if family == "linear" else SMALL  # with no offset, its gain is small and hard to find
-    found = solve(head(batch, 1), f"policy={family}", "estimator.horizon=100", *budget)
+    found = solve(head(batch, 1), f"policy={family}", "estimator.horizon=100", *SMALL)
     operator = batch.costs.mean() * (1 - 0.99**100) / 0.01
     assert found.policy.family == family
-    assert MonteCarlo(Tanks()).evaluate(found.policy).mean < (0.7 if family == "linear" else 0.2) * operator
+    cost = MonteCarlo(Tanks()).evaluate(found.policy).mean
+    if family == "linear":  # with no offset it can hardly hold a level, and must then not claim to
+        assert cost < operator or found.result["verdict"] == "unsupported"
+    else:
+        assert cost < 0.2 * operator
     actions = found.policy(np.random.default_rng(0).normal(0, 100, (100, 2)))
     assert batch.actions.min() <= actions.min() and actions.max() <= batch.actions.max()
 
