@@ -93,6 +93,7 @@ def test_the_interval_holds_the_true_cost():
     assert score.interval[0] < truth.evaluate(policy).mean < score.interval[1]
 
 
+@pytest.mark.slow
 def test_objects_choose_the_family_the_start_and_the_risk(frame):
     found = fit(frame, **KEYS, **QUICK, policy=AffinePolicy, bounds=(20, 70), risk=Variance(1e9))
     assert found.policy([[0, 0], [40, 40]]).tolist() == [[70], [20]]

@@ -3,8 +3,10 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from importlib.metadata import version
 
 import pytest
+from packaging.version import Version
 
 from stitchrl.results import folder
 from tests.conftest import ROOT, strict_json, tracked
@@ -22,6 +24,7 @@ def old_store(tmp_path):
     return f"sqlite:///{tmp_path / 'old.db'}"
 
 
+@pytest.mark.skipif(Version(version("mlflow")) < Version("3.18"), reason="MLflow reads no later release's store")
 def test_the_sweep_resumes_to_the_same_numbers_and_compares_with_a_new_one(cli, old_store, tmp_path):
     (tmp_path / "sweep/1/result.json").unlink()
     run = cli(*SWEEP, f"tracking.uri={old_store}", into="sweep")

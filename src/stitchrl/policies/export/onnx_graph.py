@@ -28,6 +28,11 @@ class Graph:
     def columns(self, table: str, places: Any) -> str:
         return self("Gather", table, self.constant(list(places), np.int64), axis=1)
 
+    def split(self, table: str, parts: int) -> list[str]:
+        outputs = [f"v{len(self.nodes)}_{part}" for part in range(parts)]
+        self.nodes.append(self.onnx.helper.make_node("Split", [table], outputs, axis=1))
+        return outputs
+
     def apply(self, name: str, *arguments: str) -> str:
         """One operation of an expression."""
         node, apply = self, self.apply

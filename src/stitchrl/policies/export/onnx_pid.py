@@ -22,8 +22,8 @@ STATE_PARTS = (
 
 def pid_graph(node: Graph, policy: PIDPolicy, measured: str) -> tuple[str, str]:
     """The actions and the next state. `measured` holds each loop's measurement."""
-    schema, gains, loops = policy.schema, policy.gains(), policy.action_dim
-    old = {part: node.columns("state", range(k * loops, (k + 1) * loops)) for k, part in enumerate(STATE_PARTS)}
+    schema, gains = policy.schema, policy.gains()
+    old = dict(zip(STATE_PARTS, node.split("state", len(STATE_PARTS)), strict=True))
     low, high = map(node.constant, policy.bounds or (-np.inf, np.inf))
 
     def is_set(part: str) -> str:
