@@ -11,7 +11,7 @@ from benchmarks.random_systems import REPORTED_FAMILIES, Description, case
 from benchmarks.recipe import solve
 
 # Ten of each pair of a family and a behaviour. Lower seeds were in view while the checks were built.
-SEEDS = range(300, 450)
+SEEDS = range(450, 600)
 BUDGET = "recipe.restarts=2", "recipe.steps=700000"  # a tenth of the default steps, to save time
 HARM = 0.05  # of the logged cost: a policy that costs this much more is worse
 WORTHWHILE = 0.1  # of the logged cost, saved by the reference

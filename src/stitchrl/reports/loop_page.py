@@ -138,6 +138,8 @@ def _add_choices(page: Page, result: dict[str, Any], units: dict[str, str]) -> N
         "A gentler tuning spares the valve and leaves more room for the plant to change. A firmer one holds the set "
         "point more tightly. The peak sensitivity Ms measures that room: 1.4 is very robust, and over 2 tends to ring."
     )
+    for name in {"gentler", "firmer"} - result["alternatives"].keys():
+        page.text(f"No {name} tuning was found that differs usefully from the new one.")
     for number, loop in enumerate(result["loops"]):
         sides = {"running": loop["old"], "new": loop["new"]}
         sides |= {name: other["loops"][number] for name, other in result["alternatives"].items()}

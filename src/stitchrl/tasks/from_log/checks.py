@@ -28,6 +28,7 @@ DOUBTFUL_DISAGREEMENT = 0.5  # of the gain: past this, it depends on which rows 
 # What no fit shows. The first is a share of the gain. The second is a share of the cost that is left, for each unit of
 # backtest error: on the tuning families, small gains on noisy logs were off by as much as large ones.
 MODEL_ERROR, LEFTOVER_ERROR = 0.12, 0.25
+OVERSTATED_COST = 0.3  # of the cost that is left: far rows add noise of their own, so a good policy can look worse
 RESTLESS_RATIO, RESTLESS_SHARE = 3, 0.1  # of the logged moves and of the action's range: wear that an operator notices
 
 
@@ -125,11 +126,27 @@ class Gain(NamedTuple):
     sampling_error: float  # half of its 95% interval, if stitching were exact
     disagreement: float  # between the policy's cost on the search's rows and on the held-out ones
     gloom: float  # how much less it saves under the gloomiest plausible fit
-    unpredicted: float  # its cost above the log's cheapest steps, times the backtest's error
+    leftover: float  # its cost above that of the log's cheapest steps
+    backtest_error: float
+
+    @property
+    def saving(self) -> float:
+        """As a share of all that there was to save."""
+        return self.size / (self.size + self.leftover) if self.size > 0 else 0.0
+
+    @property
+    def upside(self) -> float:
+        """How much more it may save than `model_error` allows."""
+        return OVERSTATED_COST * self.leftover
 
     @property
     def model_error(self) -> float:
-        return math.hypot(self.disagreement, self.gloom, MODEL_ERROR * self.size, LEFTOVER_ERROR * self.unpredicted)
+        return math.hypot(
+            self.disagreement,
+            self.gloom,
+            MODEL_ERROR * self.size,
+            LEFTOVER_ERROR * self.leftover * min(self.backtest_error, 1.0),
+        )
 
     @property
     def half_width(self) -> float:

@@ -19,10 +19,13 @@ PAST_STEPS = 3  # enough to foretell a smooth test signal
 BEYOND_CHANCE = 4  # by chance, rows × the share explained is about the number of states
 ROUNDING = 1e-6  # of a column's spread, below which a direction is only rounding
 IDLE = 0.03  # of what pulls the state back; on the tuning families, 54 of 55 unconfounded controllers supply more
+ROOM_FOR_A_CAUSE = 0.55  # a backtest's error, from which much of what moves the state is not in the log
+SMALL_SAVING = 0.3  # the false gains that a hidden cause gave under feedback, with no other sign, were all smaller
 OPPOSITE = -0.5  # the correlation between the new and the logged feedback
 
 _DRIFTING = "The logged action drifts in a way that the state does not explain."
 _IDLE = "The logged controller reacts to the state, yet seems to do nothing to steady it."
+_SMALL = "The gain is small, and much of what moves the state is not in this log of a running controller."
 _REVERSED = "The new controller pushes in the opposite direction to the logged one."
 _MEND = (
     "If the action answered something that is not in the log, such as a load, its effect has been misjudged. "
@@ -30,14 +33,22 @@ _MEND = (
 )
 
 
-def check_hidden_causes(batch: Batch, policy: Policy | None) -> list[Check]:
-    """One sign is a doubt, and more are a fault. `policy` is None for a controller with a memory of its own."""
+def check_hidden_causes(
+    batch: Batch, policy: Policy | None, backtest_error: float = 0.0, saving: float = 1.0
+) -> list[Check]:
+    """One sign is a doubt, and more are a fault. `policy` is None for a controller with a memory of its own.
+
+    `saving` is the share of the logged cost, above that of the cheapest steps, which the policy seems to save.
+    """
+    has_room = backtest_error > ROOM_FOR_A_CAUSE
     of_moves, of_rows = _persistence(batch)
     signs = [_DRIFTING] * (of_moves > DRIFT)  # a random step that is held is a good test signal
     if (feedback := _logged_feedback(batch, is_slow=of_rows > SLOW)) is not None:
         signs += [_IDLE] * (_steadying_share(batch, feedback) < IDLE)
         signs += [_REVERSED] * (policy is not None and _is_reversed(batch, feedback, policy))
-    grade = fault if len(signs) > 1 else doubt
+        if not signs and has_room and saving < SMALL_SAVING:
+            signs = [_SMALL]
+    grade = fault if len(signs) > 1 or (has_room and _DRIFTING in signs) else doubt
     return [grade(" ".join([*signs, _MEND]))] if signs else []
 
 

@@ -44,8 +44,9 @@ def gain_of(survey: Survey, trial: Trial, on_search_rows: Array) -> Gain:
     estimator = survey.held_out.estimator
     length = (~np.isnan(trial.points[..., 0]) @ estimator.gamma ** np.arange(estimator.horizon)).mean()
     leftover = max(0.0, float(trial.returns.mean() - length * np.quantile(estimator.batch.costs, CHEAPEST)))
-    unpredicted = leftover * min(survey.backtest.error, 1.0)
-    return Gain(float(gains.mean()), survey.held_out.half_width(gains), disagreement, gloom, unpredicted)
+    return Gain(
+        float(gains.mean()), survey.held_out.half_width(gains), disagreement, gloom, leftover, survey.backtest.error
+    )
 
 
 def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
@@ -58,8 +59,14 @@ def check_risk(trial: Trial, limit: RiskLimit | None) -> list[Check]:
 def score_of(survey: Survey, trial: Trial, gain: Gain, checks: list[Check]) -> Score:
     behaviour, held_out = survey.baseline.behaviour, survey.held_out
     cost, reach = float(trial.returns.mean()), math.hypot(held_out.half_width(trial.returns), gain.model_error)
-    improvement = held_out.improvement(trial.returns, behaviour, gain.model_error)
-    return Score(cost, (cost - reach, cost + reach), float(behaviour.mean()), *improvement, verdict_of(checks))
+    improvement = held_out.improvement(trial.returns, behaviour, gain.model_error, gain.upside)
+    return Score(
+        cost,
+        (cost - math.hypot(reach, gain.upside), cost + reach),
+        float(behaviour.mean()),
+        *improvement,
+        verdict_of(checks),
+    )
 
 
 def report(

@@ -188,13 +188,16 @@ class HeldOutSet(_Rows):
     def is_likely_less(self, values: Array, others: Array) -> bool:
         return bool((others - values).mean() > self.standard_error(others - values))
 
-    def improvement(self, returns: Array, behaviour: Array, model_error: float) -> tuple[float, tuple[float, float]]:
+    def improvement(
+        self, returns: Array, behaviour: Array, model_error: float, upside: float
+    ) -> tuple[float, tuple[float, float]]:
         """The share of the logged cost that is saved, and its 95% interval. NaN if the log cost nothing."""
         gains, logged = behaviour - returns, abs(float(behaviour.mean())) or math.nan
         share = float(gains.mean()) / logged
+        most = 1.0 if min(returns.min(), behaviour.min()) >= 0 else math.inf
         # The delta method: the logged cost is itself an estimate, from the same starts.
         reach = math.hypot(self.half_width(gains - share * np.sign(behaviour.mean()) * behaviour), model_error) / logged
-        return share, (share - reach, share + reach)
+        return share, (share - reach, min(share + math.hypot(reach, upside / logged), most))
 
 
 def scoring_sets(

@@ -77,7 +77,7 @@ def score_controller(
     if gain.size <= 0:
         checks[0] = fault(checks[0].reason)
     else:
-        checks += check_hidden_causes(settings.estimator.batch, policy)
+        checks += check_hidden_causes(settings.estimator.batch, policy, gain.backtest_error, gain.saving)
     checks = check_risk(trial, _calibrated_limit(settings, survey)) + checks + survey.checks
     return score_of(survey, trial, gain, checks)
 
@@ -97,7 +97,7 @@ def _check_answer(settings: Settings, best: Candidate, gain: Gain) -> list[Check
     if gain.is_explained_away and not settings.optimiser.limit:
         return [fault("The best policy that was found gains nothing once the estimate's own error is allowed for.")]
     checks = [check_gain(gain), check_coverage(best.trial.far, settings.recipe.far_limit)]
-    return checks + check_hidden_causes(settings.estimator.batch, best.policy)
+    return checks + check_hidden_causes(settings.estimator.batch, best.policy, gain.backtest_error, gain.saving)
 
 
 def _calibrated_limit(settings: Settings, survey: Survey) -> RiskLimit | None:
