@@ -47,6 +47,7 @@ class Policy(ABC):
     origin: Origin = Origin()
     levels: Levels | None = None
     ignored: tuple[int, ...] = ()
+    most_fit_steps = 1_000  # for a family that is cloned by iteration
     centred: ClassVar[bool] = True  # false where an offset would change the family
 
     def __init__(

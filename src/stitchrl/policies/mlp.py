@@ -80,7 +80,7 @@ class MLPPolicy(Policy):
                 theta - self.theta
             )
 
-        steps = int(np.clip(FIT_WORK / (len(inputs) * self.theta.size), 50, 1000))
+        steps = int(np.clip(FIT_WORK / (len(inputs) * self.theta.size), 50, self.most_fit_steps))
         return minimize(loss, self.theta, jac=True, method="L-BFGS-B", options={"maxiter": steps, "ftol": 1e-6}).x
 
     @staticmethod

@@ -9,11 +9,11 @@ from numpy.random import Generator
 from stitchrl.core.arrays import some
 from stitchrl.policies import Policy
 from stitchrl.policies.runtime import program_of
-from stitchrl.tasks.from_log.cloning import CLONE_ROWS
 from stitchrl.tasks.from_log.scoring import SearchSet
 
 VARIANTS = 24  # of the parents, which all run from each start
 REACH = 0.2  # their distance from a parent, which is about that of a search's probes
+COPIED_ROWS, FIT_STEPS = 2_500, 300  # a rough copy serves, since a search goes on from it
 SAMPLING_SHARE = 0.12  # of a restart's steps, for one generation's variants
 
 
@@ -37,7 +37,8 @@ class Elite:
 
     def copied_into(self, fresh: Policy, rng: Generator) -> Policy:
         """Early steps are drawn most, since later ones mostly sit at the goal."""
-        runs, uniform = rng.integers(len(self.starts), size=CLONE_ROWS), rng.random(CLONE_ROWS)
+        runs, uniform = rng.integers(len(self.starts), size=COPIED_ROWS), rng.random(COPIED_ROWS)
         lengths = np.isfinite(self._points[..., 0]).sum(axis=1)[runs]
         points = self._points[runs, (lengths * uniform**2).astype(int)][lengths > 0]
+        fresh.most_fit_steps = FIT_STEPS
         return fresh.cloned(*np.hsplit(points, [fresh.state_dim])) if len(points) else fresh

@@ -20,7 +20,7 @@ from stitchrl.tasks.searching import Optimiser, Runner
 
 MOST_ITERATIONS = 1_400  # where a point is so cheap that Python's share of the time would grow
 # For each stage of the race: the share of its iterations that a restart reaches, and the share of restarts that run.
-STAGES, NO_RACE = ((0.2, 1.0), (0.3, 0.5), (1.0, 0.25)), ((1.0, 1.0),)
+STAGES, NO_RACE = ((0.15, 1.0), (0.225, 0.5), (1.0, 0.25)), ((1.0, 1.0),)
 GENERATIONS, GENERATION_SHARE = 3, 0.3  # of a restart's iterations, which is four rounds
 OFFSPRING_REACH = 2.0  # its δ, as in REACHES
 RECENT_ITERATES = 30  # whose mean stands for a restart in the race, since one iterate is noisy
