@@ -1,5 +1,6 @@
 """Runs every code block of the manual, page by page, as a reader would."""
 
+import os
 import re
 import shlex
 import shutil
@@ -23,7 +24,8 @@ def recipe_of(target):
     """What make would run, with this environment taken as installed."""
     done = [f"--assume-old={sys.prefix}/{name}" for name in (".base", ".dev")]
     command = ["make", "--dry-run", "--no-print-directory", f"VENV={sys.prefix}", *done, *target]
-    return subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout.splitlines()
+    fresh = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "ARGS")}  # of `make test`
+    return subprocess.run(command, cwd=ROOT, env=fresh, check=True, capture_output=True, text=True).stdout.splitlines()
 
 
 class Reader:
