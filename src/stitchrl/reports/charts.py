@@ -20,7 +20,7 @@ class Series(NamedTuple):
     x: Any
     y: Any
     half_width: Any = None  # of a band, or of error bars on points
-    style: str = "line"  # or "thin", "dashed", "points", "cloud"
+    style: str = "line"  # or "thin", "dashed", "points"
     colour: str | None = None
     band: tuple[Any, Any] | None = None  # its low and high edges, where they are not symmetric
 
@@ -100,9 +100,9 @@ def _draw_series(svg: Element, series: Series, colour: str, across: _Axis, up: _
         return
     x, y, low, high = x[shown], y[shown], low[shown], high[shown]
     stroke = {"fill": "none", "stroke": colour, "stroke_linecap": "round"}
-    if series.style in ("points", "cloud") or len(x) == 1:
+    if series.style == "points" or len(x) == 1:
         dots = "".join(f"M{point}h0" for point in _pairs(x, y))
-        add(svg, "path", d=dots, stroke_width=2.5 if series.style == "cloud" else 8, **stroke)
+        add(svg, "path", d=dots, stroke_width=8, **stroke)
         if series.half_width is not None:
             bars = zip(_pairs(x, low), _pairs(x, high), strict=True)
             add(svg, "path", d="".join(f"M{a}L{b}" for a, b in bars), **stroke)

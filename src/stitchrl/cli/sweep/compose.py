@@ -139,7 +139,8 @@ class _Composer:
             hydra.shell_completion(self.name, self.overrides)
 
     def plan(self, arguments: list[str]) -> SweepPlan:
-        first = self._compose(first_combination(self._parsed(self.overrides)))
+        parsed = self._parsed(self.overrides)
+        first = self._compose(first_combination(parsed))
         is_sweep = self.flags.multirun or first.hydra.mode == RunMode.MULTIRUN
         root = Path(first.hydra.sweep.dir if is_sweep else first.hydra.run.dir).resolve()
         tracking = self._tracking(first)
@@ -153,9 +154,9 @@ class _Composer:
         if "hydra/sweeper" in settings:
             return plan
         preset = [f"{key}={value}" for key, value in (first.hydra.sweeper.params or {}).items()] if is_sweep else []
-        if not is_sweep and (swept := [o.key_or_group for o in self._parsed(self.overrides) if o.is_sweep_override()]):
+        if not is_sweep and (swept := [o.key_or_group for o in parsed if o.is_sweep_override()]):
             raise InputError(several_values(swept[0], next(o for o in self.flags.overrides if key_of(o) == swept[0])))
-        all_overrides = combinations(self._parsed(preset + self.overrides))
+        all_overrides = combinations(self._parsed(preset) + parsed)
         if not is_of_the_first_release(root):  # which had no such defaults, and whose folders must resume
             all_overrides = [own + self._defaults_for(own) for own in all_overrides]
         self._add_jobs(plan, all_overrides)

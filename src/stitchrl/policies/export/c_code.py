@@ -61,9 +61,6 @@ class C(Language):
         length = f"[{variable.length}]" if variable.length else ""
         return self.noted(f"{INDENT}{_TYPES[variable.kind]} {name}{length};", variable.note)
 
-    def noted(self, line: str, note: str) -> str:
-        return f"{line} {self.remark(note)}" if note else line
-
     def body(self, *opening: str) -> list[str]:
         """The statements so far as a function's body. The next function starts afresh."""
         declarations = [*opening, *(self.declaration(*local) for local in self.locals.items())]

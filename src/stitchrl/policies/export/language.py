@@ -92,6 +92,9 @@ class Language(ABC):
         self.assign(name, value)
         return name
 
+    def noted(self, line: str, note: str) -> str:
+        return f"{line} {self.remark(note)}" if note else line
+
     def comment(self, text: str) -> None:
         if self.lines and self.lines[-1].startswith(INDENT * self._depth):
             self.lines.append("")

@@ -7,6 +7,7 @@ from stitchrl.policies.base import Policy
 from stitchrl.policies.export.formulas import Formulas
 from stitchrl.policies.export.identifiers import distinct_identifiers
 from stitchrl.policies.export.language import Language
+from stitchrl.policies.snapping import steps_of
 
 
 class Logic(ABC):
@@ -73,11 +74,8 @@ class Logic(ABC):
             wanted = code.local("unrounded")
             code.assign(wanted, variable)
             code.assign(variable, code.number(levels[0]))
-            for lower, level in pairwise(levels):
-                code.assign(
-                    variable,
-                    code.select(f"{wanted} > {code.number((lower + level) / 2)}", code.number(level), variable),
-                )
+            for (edge, _), (_, level) in pairwise(steps_of([levels])[..., 0]):
+                code.assign(variable, code.select(f"{wanted} > {code.number(edge)}", code.number(level), variable))
 
     def clip(self, variable: str, low: str, high: str) -> None:
         for symbol, end in (("<", low), (">", high)):

@@ -75,7 +75,8 @@ class StructuredText(Language):
 
     def declaration(self, name: str, variable: Variable, first: float | None = None) -> str:
         kind = _array_of(_TYPES[variable.kind], (variable.length,) if variable.length else ())
-        return self._noted(f"{name} : {kind}" + ("" if first is None else f" := {self.number(first)}"), variable.note)
+        given = "" if first is None else f" := {self.number(first)}"
+        return self.noted(f"{INDENT}{name} : {kind}{given};", variable.note)
 
     def definition(self, name: str, constant: Constant) -> str:
         values = constant.values
@@ -86,10 +87,7 @@ class StructuredText(Language):
             for line in textwrap.wrap(row, LONGEST_LINE, break_on_hyphens=False)
         ]
         given = "[" + "".join(f"\n{INDENT * 2}{line}" for line in lines) + "]" if values.ndim else rows[0]
-        return self._noted(f"{name} : {_array_of('LREAL', values.shape)} := {given}", constant.note)
-
-    def _noted(self, declaration: str, note: str) -> str:
-        return f"{INDENT}{declaration};" + (f" {self.remark(note)}" if note else "")
+        return self.noted(f"{INDENT}{name} : {_array_of('LREAL', values.shape)} := {given};", constant.note)
 
 
 def _array_of(kind: str, shape: tuple[int, ...]) -> str:

@@ -79,9 +79,13 @@ class Race:
         stages = [(share, math.ceil(len(rngs) * left)) for share, left in (STAGES if self._is_open else NO_RACE)]
         lengths = np.diff([0, *(share for share, _ in stages)])
         self._total = sum(length * count for length, (_, count) in zip(lengths, stages, strict=True))
+
+        def enter(number: int) -> _Entrant:
+            return self._enter(number, start_of(number), rngs[number], REACHES[number % len(REACHES)])
+
         # Threads suffice, since stitching releases the GIL.
         with Parallel(min(self._runner.threads, len(rngs)), backend="threading") as self._parallel:
-            entrants = self._parallel(delayed(self._enter)(number, start_of, rng) for number, rng in enumerate(rngs))
+            entrants = self._parallel(map(delayed(enter), range(len(rngs))))
             racing, reached = entrants, 0.0
             for share, count in stages:
                 if reached:
@@ -97,10 +101,9 @@ class Race:
                 reached = share
         return [Restart(one.start, one.search.result(), one.settings) for one in entrants]
 
-    def _enter(self, number: int, start_of: Callable[[int], Policy], rng: Generator, is_bred: bool = False) -> _Entrant:
-        start, search_set, optimiser = start_of(number), self._search_set, self._optimiser
+    def _enter(self, number: int, start: Policy, rng: Generator, reach: float) -> _Entrant:
+        search_set, optimiser = self._search_set, self._optimiser
         points = self._steps / (search_set.count * search_set.estimator.horizon)
-        reach = OFFSPRING_REACH if is_bred else REACHES[number % len(REACHES)]
         algorithm, settings = _tuned(optimiser, start, reach, points)
         seed, is_paired, focus = int(rng.integers(2**32)), isinstance(algorithm, Adaptive), None
         if is_paired and type(optimiser.criterion) is Neutral:  # weights leave a mean as it is, but no risk
@@ -131,7 +134,7 @@ class Race:
             rng = np.random.default_rng([seed, number])
             elite.add_variants_of(parents, rng)
             child = elite.copied_into(fresh(rng), rng)
-            offspring.append(self._enter(number, lambda _, child=child: child, rng, is_bred=True))  # type: ignore[misc]
+            offspring.append(self._enter(number, child, rng, OFFSPRING_REACH))
             self._advance(offspring[-1:], 0.0, GENERATION_SHARE)
             parents = [offspring[-1].standing_at(GENERATION_SHARE)]
             if number == first and search_set.ranking_cost(parents[0]) >= to_beat:
