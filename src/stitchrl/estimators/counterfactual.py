@@ -86,6 +86,7 @@ class Counterfactual(Estimator):
     @cached_property
     def identified(self) -> "Identified":
         """The direct fit, which takes the logged action for what the plant got."""
+        from stitchrl.estimators.response.departures import relay_sign
         from stitchrl.estimators.response.identification import Prior, identify
         from stitchrl.estimators.response.running import PlantTest
         from stitchrl.estimators.response.sampling import FEWEST_ROWS, SHORTEST_STRETCH, most_excited
@@ -97,9 +98,10 @@ class Counterfactual(Estimator):
                 f"and the log has {np.count_nonzero(log.is_logged[rows])}. Log for longer, or set dataset.step"
             )
         priors = []
-        for sign, tags, test in zip(self.running.gain_signs, log.recordings, self.running.tests, strict=True):
+        for loop, (tags, test) in enumerate(zip(log.recordings, self.running.tests, strict=True)):
             # Compression holds a tag still as a sticking valve would. A relay makes moves of only one size.
             is_thin, is_relay = tags.measured.is_thin or tags.action.is_thin, test is PlantTest.RELAY
+            sign = relay_sign(log, loop) if is_relay else self.running.gain_signs[loop]
             priors.append(Prior(sign, not (is_thin or is_relay), is_relay))
         return identify(log.part(rows), self.outside[rows], priors, self.trajectories, np.random.default_rng(0))
 
@@ -117,10 +119,17 @@ class Counterfactual(Estimator):
         return self.scenarios[0]
 
     @cached_property
+    def is_hopeless(self) -> Array:
+        """(rows, loops): the long stays at a limit, with the way back from each."""
+        from stitchrl.estimators.response.stretches import hopeless_rows
+
+        return np.column_stack([hopeless_rows(self.log, *pair) for pair in enumerate(self.running.activity.T)])
+
+    @cached_property
     def _is_in_control(self) -> Array:
         running = self.running
-        is_in_charge = np.isin(running.activity, (Activity.AUTOMATIC, Activity.LIMIT)) | running.is_open
-        return is_in_charge.sum(axis=1) == self.log.count
+        is_in_charge = np.isin(running.activity, (Activity.AUTOMATIC, Activity.LIMIT)) & ~self.is_hopeless
+        return (is_in_charge | running.is_open).sum(axis=1) == self.log.count
 
     @cached_property
     def is_rehearsed(self) -> bool:

@@ -190,9 +190,10 @@ def switches_on(log: Loops, loop: int) -> Array:
     return np.flatnonzero((log.changes(is_on * 1.0) > 0) & is_two_level)
 
 
-def follows_the_error(log: Loops, loop: int) -> bool:
-    """Whether an action with two levels nearly always switches on at the same sign of the error, as a relay does."""
-    return bool(abs(np.sign(log.errors[switches_on(log, loop), loop]).mean()) > NEARLY_ALL)
+def relay_sign(log: Loops, loop: int) -> float:
+    """The sign of the error at which an action with two levels nearly always switches on, as a relay does, or 0."""
+    mean = np.sign(log.errors[switches_on(log, loop), loop]).mean()
+    return float(np.sign(mean)) if abs(mean) > NEARLY_ALL else 0.0
 
 
 def proportioning_cycle(log: Loops, loop: int) -> int:
@@ -205,7 +206,7 @@ def proportioning_cycle(log: Loops, loop: int) -> int:
     duties = np.add.reduceat(action, rows)[:-1][gaps == cycle] / cycle
     is_even = (gaps % cycle == 0).mean() > EVEN_CYCLES
     varies = len(duties) > 0 and np.ptp(duties) > DUTY_SWING * np.ptp(action) / cycle
-    return cycle if cycle >= SHORTEST_CYCLE and is_even and (varies or not follows_the_error(log, loop)) else 0
+    return cycle if cycle >= SHORTEST_CYCLE and is_even and (varies or not relay_sign(log, loop)) else 0
 
 
 def dither_of(log: Loops, loop: int, is_usable: Array) -> Array:

@@ -11,9 +11,10 @@ from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.departures import proportioning_cycle, switches_on
 from stitchrl.estimators.response.law import WORTHWHILE
+from stitchrl.estimators.response.outages import plain_activity
 from stitchrl.estimators.response.running import Running, running_controller
 from stitchrl.estimators.response.sampling import FEWEST_ROWS, SHORTEST_STRETCH
-from stitchrl.estimators.response.stretches import plain_activity, runs_of, with_even_limits
+from stitchrl.estimators.response.stretches import runs_of, with_even_limits
 
 SLOW_SCAN = 1.5  # rows; from here on, only the row after each scan is kept
 
@@ -97,7 +98,9 @@ def _in_service(whole: Loops) -> Aligned:
     if not np.array_equal(actions := with_even_limits(whole.actions), whole.actions):
         whole = replace(whole, actions=actions)
     known = np.column_stack([plain_activity(whole, loop) for loop in range(whole.count)])
-    is_kept = np.isin(known, (Activity.OFF, Activity.STARTING, Activity.FROZEN)).sum(axis=1) == 0
+    # The last row of the way back stays, to mark the control that follows as a start-up.
+    is_on_way_back = (known == Activity.STARTING) & (np.roll(known, -1, axis=0) != Activity.AUTOMATIC)
+    is_kept = (np.isin(known, (Activity.OFF, Activity.FROZEN)) | is_on_way_back).sum(axis=1) == 0
     lengths = np.array([run.stop - run.start for run in runs_of(is_kept, whole.is_first)])
     if lengths[lengths >= SHORTEST_STRETCH].sum() < 2 * FEWEST_ROWS:
         is_kept[:] = True

@@ -13,10 +13,10 @@ from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.departures import (
     dither_of,
-    follows_the_error,
     is_stepped_by_hand,
     latest_retuning,
     overridden_rows,
+    relay_sign,
     two_level_rows,
 )
 from stitchrl.estimators.response.filters import history
@@ -143,7 +143,7 @@ def _examined(log: Loops, loop: int, activity: Array) -> _Loop:
         return _Loop(law, False, False, None, activity, never, 0 * moves)
     if (is_switched := two_level_rows(log, loop)).any():
         if is_steady or is_switched.mean() > 1 - LEAST_AUTOMATIC:
-            return as_test(PlantTest.RELAY if follows_the_error(log, loop) else PlantTest.MANUAL, moves * is_switched)
+            return as_test(PlantTest.RELAY if relay_sign(log, loop) else PlantTest.MANUAL, moves * is_switched)
         activity[is_switched], is_automatic = Activity.MANUAL, is_automatic & ~is_switched
     if is_stepped_by_hand(log, loop) or (activity == Activity.MANUAL).mean() > 1 - LEAST_AUTOMATIC:
         return as_test(PlantTest.MANUAL, moves)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +22,12 @@ from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, His
 from stitchrl.estimators.response.closed_loop.structures import TUNING
 from stitchrl.estimators.response.identification import Identified
 from stitchrl.estimators.response.model import Path, Quirks, Response, Valve
+from stitchrl.estimators.response.outages import controller_sign
 from stitchrl.estimators.response.rehearsal import rehearsed
 from stitchrl.estimators.response.rows import Aligned
 from stitchrl.estimators.response.running import is_possible
-from stitchrl.estimators.response.sampling import FEWEST_ROWS, most_excited, time_scale
+from stitchrl.estimators.response.sampling import FEWEST_ROWS, most_excited
 from stitchrl.estimators.response.scenario import Scenario
-from stitchrl.estimators.response.stretches import runs_of
 from stitchrl.policies.block import Block
 from stitchrl.policies.pid import Gains
 
@@ -43,7 +42,6 @@ NEAR_BOUND = 0.1  # of the action's range: an average or a line between readings
 CREDIBLE_EXCITATION, CREDIBLE_MISFIT, CREDIBLE_PACE = 10.0, 0.25, 2.5
 WEAK_EXCITATION = 25.0  # of a closed-loop fit, below which a credible direct one with more rows is the better
 WORSE_MISFIT, ALL_BUT_WHOLLY = 0.1, 0.995  # of the response, and of the action's moves
-LONG_LIMIT, LIMIT_SCALES = 50, 4  # rows, and time scales of the error, after which any tuning would be at the limit
 SLOW_INTEGRAL = 100.0  # rows: the Ti from which a fit starts, where noise hid the integral from the regression
 HIDDEN_NOISE = (0.3, 2.0)  # the least and the most factor on a noise that the historian hid
 
@@ -125,6 +123,8 @@ class _Finder:
         gains, block = self._running.gains.at(loop), self._facts.blocks[loop]
         kp, ki, kd, weight = (float(part) for part in gains[:4])
         sign = math.copysign(1, ki or kp)
+        if not (ki or self._running.is_recognised[loop]):  # the measurement's answer to the action then rules kp
+            sign = controller_sign(self._log.errors[:, loop], self._log.actions[:, loop]) or sign
         kp = sign * max(abs(kp + ki * (1 - scan) / 2), abs(ki) / 10)
         slope_weight = float(gains.derivative_weight) if self._running.is_faithful[loop] else 0.0
         kd, weight = kd if 0 < kd * ki < kp**2 or (kd * kp > 0 and not ki) else 0.0, min(max(weight, 0.0), 1.0)
@@ -155,7 +155,8 @@ class _Finder:
             guesses = [self._at_scan(response, scan).own(number) for response in direct.plausible[:GUESSES]]
             evidence, tags = direct.evidence[number], loop.recordings
             is_credible = evidence.excitation > CREDIBLE_EXCITATION and guesses[0].response_time > CREDIBLE_PACE
-            is_credible &= evidence.misfit < CREDIBLE_MISFIT and not (tags.measured.is_thin or tags.action.is_thin)
+            is_credible &= evidence.misfit < CREDIBLE_MISFIT
+            is_credible &= not (tags.measured.is_thin or tags.action.is_thin or log.is_duty)
             rough = rough if rough.kp or not declared else declared
             starts, rng = (
                 Starts(guesses, is_credible, rough, declared, self._unknown_terms(number)),
@@ -205,20 +206,7 @@ class _Finder:
                 np.ones(len(self._log), bool),
             )
             return [loop._replace(log=day, is_forced=always, shows_averages=False) for loop in loops]
-        if (is_hopeless := self._hopeless_rows()).any():
-            log = replace(self._log, is_logged=self._log.is_logged & ~is_hopeless)
-            loops = [loop._replace(log=log) for loop in loops]
         return loops if self._facts.is_replayed.all() else [loop.part(self._replayed_rows) for loop in loops]
-
-    def _hopeless_rows(self) -> Array:
-        """A long stay at a limit is replayed, for the sake of how it ends, but counts in no cost."""
-        log, is_hopeless = self._log, np.zeros(len(self._log), bool)
-        for loop, activity in enumerate(self._running.activity.T):
-            if (is_automatic := activity == Activity.AUTOMATIC).sum() >= FEWEST_ROWS:
-                longest = max(LONG_LIMIT, LIMIT_SCALES * time_scale(log.errors[is_automatic, loop]))
-                for run in runs_of(activity == Activity.LIMIT, log.is_first):
-                    is_hopeless[run.start + longest : run.stop] = True
-        return is_hopeless
 
     def _row_kinds(self) -> tuple[Array, Array]:
         """`Scenario.is_automatic` and `.is_as_run`."""

@@ -1,6 +1,4 @@
-"""Finds the stretches of a loop's log that need no knowledge of its controller: frozen, off, and starting up."""
-
-from typing import NamedTuple
+"""Finds the stretches of a loop's log that need no knowledge of its controller: held, frozen, and starting up."""
 
 import numpy as np
 
@@ -8,7 +6,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.data.activity import Activity
 from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
-from stitchrl.estimators.response.sampling import time_scale
+from stitchrl.estimators.response.sampling import FEWEST_ROWS, time_scale
 
 LONG_HOLD = 10  # rows for which an action must stand still to count as held
 LIMIT_ROUNDING = 2e-4  # of the action's range: values so near its end are the same limit, logged with rounding error
@@ -20,12 +18,8 @@ FREEZE_BY_CHANCE = 1e-4  # the most chance that a live sensor would repeat itsel
 FLICKER = 0.65  # the most rows on which a coarse sensor may repeat itself nearby, if its stillness is to mean anything
 THAW = 6.0  # times the usual change, by which a reading jumps when it was stale
 
-LEAST_SERVICE = 0.15  # of the rows, on which the action must move for the log to show an operating range
-# Times the usual error, by which a measurement is outside the range of the set points: with the action forced to a
-# limit, with it wound up to one, and with nothing else to show that the plant is off.
-FAR_IF_FORCED, FAR, VERY_FAR = 4.0, 7.0, 20.0
-TURNED_DOWN = 0.1  # of the lowest set point in service
-PLATEAU = 0.2  # of its distance, within which a measurement counts as resting there
+LONG_LIMIT, LIMIT_SCALES = 50, 4  # rows, and time scales of the error, after which any tuning would be at the limit
+FEWEST_ENDINGS = 3  # runs of control, whose last rows show the usual error where start-ups fill most of the log
 UNSETTLED = 3.0  # times the usual error, from which a loop is still on its way
 NEAR = 1.25  # the same, within which it has arrived
 USUAL_ERROR = 0.75  # the quantile of the error's size that counts as usual
@@ -109,80 +103,17 @@ def frozen_rows(log: Loops, loop: int) -> Array:
     return is_frozen
 
 
-class Service(NamedTuple):
-    """Where a loop runs while its action moves."""
-
-    usual_error: float
-    setpoints: Array  # their lowest and highest, but for a few rows
-    actions: Array  # the same
-    sign: float  # of the controller's gain
-
-    @classmethod
-    def of(cls, log: Loops, loop: int, is_running: Array) -> "Service | None":
-        if is_running.mean() < LEAST_SERVICE:
-            return None
-        errors, actions = log.errors[is_running, loop], log.actions[is_running, loop]
-        setpoints = np.quantile(log.setpoints[is_running, loop], [0.02, 0.98])
-        moves, later = np.sign(actions[SETTLED_ROWS:] - actions[:-SETTLED_ROWS]), errors[SETTLED_ROWS:]
-        # The proportional term follows the error's change, and the integral the error itself.
-        sign = np.sign(moves @ (np.sign(later - errors[:-SETTLED_ROWS]) + np.sign(later)))
-        return cls(float(np.quantile(abs(errors), USUAL_ERROR)), setpoints, np.quantile(actions, [0.05, 0.95]), sign)
-
-    def distances(self, values: Array, usual_errors: Array | float) -> Array:
-        """How far each is outside the operating range: negative below it, and 0 within."""
-        margin = np.maximum(usual_errors * self.usual_error, np.ptp(self.setpoints) / 2)
-        return values - np.clip(values, self.setpoints[0] - margin, self.setpoints[1] + margin)
-
-
-def plain_activity(log: Loops, loop: int) -> Array:
-    """(rows,): what the mode column and the tags alone show. The rest is AUTOMATIC, until the controller is known."""
-    activity = np.zeros(len(log), np.int8) if log.modes is None else np.maximum(log.modes[:, loop], 0)
-    is_held, is_frozen = held_rows(log, log.actions[:, loop]) | pinned_rows(log, loop), frozen_rows(log, loop)
-    service = Service.of(log, loop, (activity == Activity.AUTOMATIC) & ~is_held & ~is_frozen & log.is_logged)
-    activity[is_frozen & (activity != Activity.OFF)] = Activity.FROZEN
-    if service:
-        for off, way_back in _outages(log, loop, service, is_held):
-            activity[way_back], activity[off] = Activity.STARTING, Activity.OFF
-    return activity
-
-
-def _outages(log: Loops, loop: int, service: Service, is_held: Array) -> list[tuple[slice, slice]]:
-    """From where the measurement leaves its set point to the end of a rest far outside its range, and the way back."""
-    measured, action, errors = log.measured[:, loop], log.actions[:, loop], log.errors[:, loop]
-    is_shut = is_held & ((action == action.min()) | (action == action.max())) & np.isin(action, PHYSICAL_LIMITS)
-    is_shut |= pinned_rows(log, loop)
-    is_pressing = (action - service.actions.mean()) * errors * service.sign > 0
-    holds = hold_edges(log, action)
-    has_jumped = np.repeat(abs(log.changes(action)[holds[:-1]]) > np.ptp(action) / 2, np.diff(holds))
-    distances = service.distances(measured, np.where(is_shut & (has_jumped | ~is_pressing), FAR_IF_FORCED, FAR))
-    beyond = service.distances(log.setpoints[:, loop], FAR)
-    # A set point out there too is being chased at full power, unless it was turned down to nothing.
-    is_turned_down = (
-        is_shut & (log.setpoints[:, loop] <= TURNED_DOWN * service.setpoints[0]) & (service.setpoints[0] > 0)
-    )
-    is_chasing = (beyond * distances > 0) & ~is_turned_down
-    is_settled = (abs(errors) <= service.usual_error) | log.is_first
-    was_settled = np.maximum.accumulate(np.where(is_settled, np.arange(len(log)), 0))
-    was_free = np.maximum.accumulate(
-        np.where(is_shut & (abs(log.changes(action)) < np.ptp(action) / 2), 0, np.arange(len(log)))
-    )
-    found = []
-    for run in runs_of((distances != 0) & ~is_chasing, log.is_first):
-        away = abs(measured[run] - service.setpoints.mean())
-        resting = run.start + np.flatnonzero(away > (1 - PLATEAU) * np.quantile(away, 0.9))
-        is_cold_start = log.is_first[run.start] and len(resting) < len(away) / 2
-        # Steps by hand leave the usual range of the action, and an override moves it about within that range.
-        is_usual = service.actions[0] <= np.median(action[resting]) <= service.actions[1]
-        is_idle = is_usual if is_held[resting].mean() > 1 / 2 else not is_usual and is_pressing[resting].all()
-        is_unanswered = is_idle and service.distances(np.median(measured[resting]), VERY_FAR) != 0
-        if len(resting) >= LONG_HOLD and not is_cold_start and (is_shut[run].mean() > 1 / 4 or is_unanswered):
-            start, stop = max(int(was_settled[run.start]), run.start - 2 * len(away)), int(resting[-1]) + 1
-            # The action was forced before the measurement could show it, and an average shows that a row sooner.
-            start = max(min(start, int(was_free[run.start]) - 1) - 1, 0)
-            if not is_pressing[stop - 1]:  # it stays off for as long as the action is forced
-                stop += int(np.argmax(np.append(action[stop : run.stop] != action[stop - 1], True)))
-            found.append((slice(start, stop), slice(stop, run.stop)))
-    return found
+def hopeless_rows(log: Loops, loop: int, activity: Array) -> Array:
+    """Stays at a limit so long that any tuning would be there, and the way back. They would swamp every other cost."""
+    is_automatic = activity == Activity.AUTOMATIC
+    if is_automatic.sum() < FEWEST_ROWS or Activity.LIMIT not in activity:
+        return np.zeros(len(log), bool)
+    longest = max(LONG_LIMIT, LIMIT_SCALES * time_scale(log.errors[is_automatic, loop]))
+    is_hopeless = long_runs(activity == Activity.LIMIT, longest)
+    is_starting = starting_rows(log, loop, np.where(is_hopeless, Activity.OFF, activity))
+    for run in runs_of(is_starting, log.is_first):
+        is_hopeless[run] = is_hopeless[run.start - 1] and not log.is_first[run.start]
+    return is_hopeless
 
 
 def starting_rows(log: Loops, loop: int, activity: Array) -> Array:
@@ -198,10 +129,13 @@ def starting_rows(log: Loops, loop: int, activity: Array) -> Array:
     level = _means_ahead(action, SETTLED_ROWS)
     drifts = abs(level - _means_ahead(action, 2 * ahead))  # how far the action is from where it will rest
     runs = runs_of(is_automatic | (activity == Activity.LIMIT), log.is_first)
+    endings = [errors[run][-LONG_HOLD:].mean() for run in runs if run.stop - run.start > 2 * LONG_HOLD]
+    most_usual = 2 * np.median(endings) if len(endings) >= FEWEST_ENDINGS else np.inf
     for _ in range(START_PASSES):  # start-ups that are not yet known inflate what counts as usual
         if (is_usual := is_automatic & ~is_starting).sum() < LONG_HOLD:
             break
         usual_error, usual_drift = (np.quantile(size[is_usual], USUAL_ERROR) for size in (errors, drifts))
+        usual_error = min(usual_error, most_usual)
         is_near = (
             _means_ahead(1.0 * (is_automatic & (errors <= NEAR * usual_error)), SETTLED_ROWS) > 1 - 0.5 / SETTLED_ROWS
         )
@@ -210,7 +144,11 @@ def starting_rows(log: Loops, loop: int, activity: Array) -> Array:
             opening = slice(run.start, min(run.start + SETTLED_ROWS, run.stop))
             settled = np.flatnonzero(is_calm[run] if is_calm[run].any() else is_near[run])
             is_far = errors[opening].max() > UNSETTLED * usual_error or drifts[run.start] > UNSETTLED**2 * usual_drift
-            if is_far or (activity[opening] == Activity.LIMIT).any():
+            follows_outage = not log.is_first[run.start] and activity[run.start - 1] in (
+                Activity.OFF,
+                Activity.STARTING,
+            )
+            if is_far or follows_outage or (activity[opening] == Activity.LIMIT).any():
                 is_starting[run.start : run.start + settled[0] if len(settled) else run.stop] = True
     return is_starting
 

@@ -14,8 +14,8 @@ from scipy.optimize import nnls
 from stitchrl.core.arrays import Array
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.filters import HISTORY_ROWS, MEMORIES, RECENT, history, respond, stick, whiten
+from stitchrl.estimators.response.outages import Service
 from stitchrl.estimators.response.sampling import time_scale
-from stitchrl.estimators.response.stretches import Service
 from stitchrl.tasks.diagnosis.variance import regression
 
 MOST_POINTS, FEWEST_POINTS = 2500, 150

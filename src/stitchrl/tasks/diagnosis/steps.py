@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from stitchrl.core.arrays import Array
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.filters import respond
-from stitchrl.estimators.response.stretches import Service
+from stitchrl.estimators.response.outages import Service
 from stitchrl.tasks.diagnosis.play import means_of
 
 MOST_STEPS = 8  # the largest are judged

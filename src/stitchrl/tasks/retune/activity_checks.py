@@ -65,6 +65,11 @@ def check_activity(estimator: Counterfactual, schema: Schema, loop: int) -> Iter
     if keys:
         listed = ", ".join(f"{WORDS[key]} {shares[key]:.0%}" for key in keys)
         yield merit(f"The cost leaves out the time when {state} was not in control: {listed}.")
+    if (share := estimator.is_hopeless[:, loop].sum() / len(estimator.rows.whole)) >= NOTABLE_SHARE:
+        yield merit(
+            f"The cost leaves out {share:.0%} of the rows, where {schema.action[loop]} stayed so long at its limit that "
+            "no tuning could help, or was on its way back."
+        )
     if earlier := np.count_nonzero(running.is_earlier[:, loop]):
         since = duration(float(log.times[earlier] - estimator.rows.whole.times[0]), log.clock.unit)
         yield merit(

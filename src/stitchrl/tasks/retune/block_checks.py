@@ -24,6 +24,7 @@ from stitchrl.tasks.verdict import Check, doubt, fault, merit
 
 TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "milliseconds": 1e-3}
 DOUBTFUL_MATCH, HOPELESS_MATCH = 1.4, 3.0  # factors between the running tuning's replayed cost and the logged one
+USUAL_MOVES = 0.9  # the quantile at which moves are cut off
 WELL_EXPLAINED = 0.85  # of the action's moves. With less, what the rows missed may have misled the fit
 NOTABLE_LAG = 0.1  # of the loop's own pace; a shorter lag between the tags is not worth a word
 
@@ -82,6 +83,8 @@ def _check_declared(baseline: Baseline, action: str, loop: int) -> list[Check]:
         scaled = BlockTuning(factor * declared.kp, factor * declared.ki, factor * declared.kd, weight, 1.0)
         return agrees(found, scaled, scenario.scan, pace)
 
+    if isinstance(block.setpoint_weight, float) and not np.ptp(estimator.log.setpoints[:, loop]):
+        found = found._replace(setpoint_weight=(weight := block.setpoint_weight))  # no step shows it
     if isinstance(block.setpoint_weight, float) and not agrees(
         found, found._replace(setpoint_weight=block.setpoint_weight), 0, pace
     ):
@@ -194,20 +197,23 @@ def check_replay(baseline: Baseline) -> list[Check]:
     is_compared = log.is_logged & scenario.is_as_run
     if not baseline.is_recognised.all() or log.cost or not is_compared.any():
         return []
-    # Compression drops the action's small moves, so then only the errors can be compared.
+    # Compression and a duty in whole rows drop the action's small moves, so then only the errors can be compared.
     shows_moves = np.array([loop.recordings.action.kind is Kind.EVERY_ROW for loop in scenario.loops])
+    shows_moves &= not log.is_duty
 
     def sizes(measured: Array, actions: Array) -> Array:
-        """Of the errors and of the moves."""
-        squares = (log.setpoints - measured) ** 2, shows_moves * log.changes(actions) ** 2
-        return np.array([own[is_compared].sum() for own in squares]) + 1e-300
+        """Of the errors, of the moves, and of the usual moves, which the edge of an override cannot rule."""
+        errors, moves = ((log.setpoints - measured) ** 2)[is_compared], log.changes(actions)[is_compared] ** 2
+        usual = np.minimum(moves, np.quantile(moves, USUAL_MOVES, axis=0))
+        return np.array([errors.sum(), (shows_moves * moves).sum(), (shows_moves * usual).sum()]) + 1e-300
 
     measured, actions = scenario.as_logged(baseline.running_trace)
     roundings = np.array([loop.recordings.action.resolution for loop in scenario.loops])
     actions = np.where(roundings > 0, np.rint(actions / (roundings + (roundings == 0))) * roundings, actions)
     replayed, logged = sizes(measured, actions), sizes(log.measured, log.actions)
-    weights = np.array([1, baseline.replay.move_penalty])
-    ratio, moves = replayed @ weights / (logged @ weights), replayed[1] / logged[1]
+    weights = np.array([1, baseline.replay.move_penalty, 0])
+    ratio = replayed @ weights / (logged @ weights)
+    moves = min(replayed[1:] / logged[1:], key=lambda factor: abs(math.log(factor)))
     if (mismatch := max(ratio, 1 / ratio)) <= DOUBTFUL_MATCH:
         if max(moves, 1 / moves) <= HOPELESS_MATCH:
             return []

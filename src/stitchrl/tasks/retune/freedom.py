@@ -11,6 +11,8 @@ from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.retune.space import FILTER_RATIOS, Freedom
 
+SHORTEST_SEEN_DELAY = 0.5  # rows
+
 
 def freedom_of(settings: LoopSettings) -> Freedom:
     """The set-point weight and the filter stay as they are, unless the user frees them."""
@@ -27,6 +29,8 @@ def freedom_of(settings: LoopSettings) -> Freedom:
         # A derivative amplifies noise, so the log must show how much there is.
         has_derivative = settings.derivative and all(one.shows_noise(loop) for one in estimator.scenarios)
         has_derivative &= not estimator.cycle  # nor does a cycle's mean show the ripple within it
+        # Nor can rows show what a derivative would do in a plant that answers between them.
+        has_derivative &= scenario.scan >= 1 or scenario.best.own(loop).response_time - 1 >= SHORTEST_SEEN_DELAY
         rows.append(
             [
                 math.nan if weight == FREE else weight,

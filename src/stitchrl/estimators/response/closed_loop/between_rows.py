@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 
 from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.closed_loop.drives import LoggedLoop
-from stitchrl.estimators.response.closed_loop.simulation import LoopModel
+from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, LoopModel
 from stitchrl.estimators.response.margins import controller_response
 from stitchrl.estimators.response.model import stepped_gains
 
@@ -48,6 +48,8 @@ def filled_in(loop: LoggedLoop, model: LoopModel, steps: int, scan: float, rng: 
         # Such a block was not the one that ran.
         return filled_in(loop._replace(is_forced=np.ones(len(log), bool)), model, steps, scan, rng)
     misses = likelihood.filled(likelihood.logged - historian.recorded(run, log.edges, steps, scan))
+    if log.is_duty and not loop.is_forced.all():
+        misses[1] = _unrounded(misses, model.tuning, log.stretches)
     spectra = _Spectra(model, steps, scan, bool(loop.is_forced.all()))
     strengths = spectra.strengths(np.diff(misses, prepend=misses[:, :1]) * likelihood.is_counted, likelihood.counts)
 
@@ -69,6 +71,15 @@ def filled_in(loop: LoggedLoop, model: LoopModel, steps: int, scan: float, rng: 
         for signal, own, stamp in zip(run, slow, stamps, strict=False):
             signal[stretch.start * steps : stretch.stop * steps] += np.interp(times, rows + stamp, own)
     return Filled(run[0], run[1], run[2], noise)
+
+
+def _unrounded(misses: Array, tuning: BlockTuning, stretches: list[slice]) -> Array:
+    """The block's answer to the measurement's misses. A duty in whole rows shows little but its level and drift."""
+    answer = -tuning.kp * misses[0] - tuning.ki * np.cumsum(misses[0])
+    for stretch in stretches:
+        line = np.vander(np.arange(stretch.stop - stretch.start), 2)
+        answer[stretch] += line @ np.linalg.lstsq(line, (misses[1] - answer)[stretch], rcond=None)[0]
+    return answer
 
 
 def _unrecorded_noise(loop: LoggedLoop) -> float:

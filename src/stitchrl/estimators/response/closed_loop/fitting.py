@@ -20,11 +20,10 @@ FEWEST_STEPS, MOST_STEPS = 2, 12  # a row; with one, a step could not come betwe
 GAIN_TOLERANCE = 0.15  # by which a fitted gain may differ from the declared one
 DERIVATIVE_TOLERANCE = 0.5  # the same for a derivative, which the rows show less well
 WEIGHT_TOLERANCE = 0.15
+COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
-FEWEST_LEVELS = (
-    30  # of the logged action; a coarser one, such as a duty in whole rows, cannot outweigh a declared tuning
-)
+FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
 
 
@@ -37,13 +36,13 @@ class FittedLoop(NamedTuple):
     likelihood: Likelihood
 
 
-def agrees(found: BlockTuning, declared: BlockTuning, scan: float, pace: float) -> bool:
+def agrees(found: BlockTuning, declared: BlockTuning, scan: float, pace: float, leeway: float = 1.0) -> bool:
     """Makers count the present error in the integral wholly, by half or not at all, which shifts kp by ki·scan."""
     kp, ki, kd, weight, *_ = declared
     return (
-        abs(found.kp - kp) <= GAIN_TOLERANCE * (abs(kp) + abs(ki) * pace / 2) + abs(ki) * scan
-        and abs(found.ki - ki) <= GAIN_TOLERANCE * (abs(ki) or abs(kp) / (100 * pace))
-        and abs(found.kd - kd) <= DERIVATIVE_TOLERANCE * abs(kd) + GAIN_TOLERANCE * abs(kp) * pace
+        abs(found.kp - kp) <= leeway * GAIN_TOLERANCE * (abs(kp) + abs(ki) * pace / 2) + abs(ki) * scan
+        and abs(found.ki - ki) <= leeway * GAIN_TOLERANCE * (abs(ki) or abs(kp) / (100 * pace))
+        and abs(found.kd - kd) <= leeway * DERIVATIVE_TOLERANCE * abs(kd) + GAIN_TOLERANCE * abs(kp) * pace
         and abs(found.setpoint_weight - weight) * abs(kp) <= WEIGHT_TOLERANCE * (abs(kp) + abs(ki) * pace)
     )
 
@@ -107,11 +106,7 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
     if not (declared and best) or (is_checkable and (is_suspect(best) or not _bears_out(likelihood, best, declared))):
         recovered = recovered_from(rough)
         if recovered and not (best and best.deviance < recovered.deviance + CLEAR_GAIN):
-            best = recovered
-            if declared and agrees(best.model.tuning, declared, scan, likelihood.pace(best.model)):
-                best = _pinned(
-                    likelihood, best, {name: getattr(declared, name) for name in TUNING if name not in unknown}
-                )
+            best = _declared_if_possible(likelihood, recovered, declared, unknown) if declared else recovered
     if not best:
         return None
     if "setpoint_weight" in best.free:
@@ -130,12 +125,25 @@ def _pinned(likelihood: Likelihood, fit: LoopFit, values: dict[str, float]) -> L
     return likelihood.improve(changed(fit.model, **values), tuple(name for name in fit.free if name not in values))
 
 
+def _declared_if_possible(
+    likelihood: Likelihood, recovered: LoopFit, declared: BlockTuning, unknown: tuple[str, ...]
+) -> LoopFit:
+    """The recovered fit may have won by a better plant or quirk, so the declared tuning gets those too."""
+    pinned = _pinned(likelihood, recovered, {name: getattr(declared, name) for name in TUNING if name not in unknown})
+    is_near = _is_near(likelihood, recovered, declared) and math.isfinite(pinned.deviance)
+    return pinned if is_near or pinned.deviance < recovered.deviance + CLEAR_GAIN else recovered
+
+
+def _is_near(likelihood: Likelihood, fit: LoopFit, declared: BlockTuning) -> bool:
+    leeway = COMPRESSED_LEEWAY if likelihood.is_thin else 1.0
+    return agrees(fit.model.tuning, declared, likelihood.simulation.scan, likelihood.pace(fit.model), leeway)
+
+
 def _bears_out(likelihood: Likelihood, fit: LoopFit, declared: BlockTuning) -> bool:
     """Whether the tuning stays near the declared one when it is set free."""
     names = [name for name in TUNING if name not in fit.free and (name != "ki" or declared.ki)]
     freed = likelihood.improve(fit.model, (*fit.free, *names), 3)
-    is_near = agrees(freed.model.tuning, fit.model.tuning, likelihood.simulation.scan, likelihood.pace(fit.model))
-    return is_near or freed.deviance > fit.deviance - CLEAR_GAIN
+    return _is_near(likelihood, freed, fit.model.tuning) or freed.deviance > fit.deviance - CLEAR_GAIN
 
 
 def at_one_scan_a_row(loop: LoggedLoop, fast: FittedLoop, tuned: tuple[str, ...], rng: Generator) -> FittedLoop:

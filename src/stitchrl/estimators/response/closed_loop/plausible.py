@@ -8,9 +8,9 @@ from numpy.random import Generator
 from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel
 from stitchrl.estimators.response.closed_loop.structures import (
+    PARTS,
     PLANT,
     QUICK_STEPS,
-    Linearised,
     criterion,
     inflation_of,
     may_have_linked_load,
@@ -34,53 +34,66 @@ HIDDEN_GAINS = (1.25, 1.55, 2.0)  # factors on the plant's slope that a load wit
 
 def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rng: Generator) -> list[LoopModel]:
     """The best, the rivals that are not ruled out, those with more dead time, then draws from their uncertainty."""
-    slopes, odds = [], []
-    spreads: list[Linearised] = []
-    for fit in fits:
-        behind = criterion(likelihood, fit) - criterion(likelihood, fits[0])
-        behind /= spreads[0].inflation.mean() if spreads else 1
-        if behind >= RIVALRY:
-            break
-        slopes.append(own := likelihood.slopes(fit, fit.free))
-        spreads.append(inflation_of(fit, own.rows, own.gram))
-        odds.append(math.exp(-behind / TEMPERATURE))
-    models = [fit.model for fit in fits[: len(odds)]] + _with_more_dead_time(
-        likelihood, fits[: len(odds)], spreads[0].inflation.mean()
+    best = fits[0]
+    behind = np.array(
+        [(criterion(likelihood, fit) - criterion(likelihood, best)) / inflation_toward(fit, best) for fit in fits]
     )
+    fits = [fit for fit, own in zip(fits, behind, strict=True) if own < RIVALRY]
+    odds = np.exp(-behind[behind < RIVALRY] / TEMPERATURE)
+    slopes = [likelihood.slopes(fit, fit.free) for fit in fits]
+    roots = [inflation_of(fit, own.rows, own.gram).root for fit, own in zip(fits, slopes, strict=True)]
+    models = [fit.model for fit in fits] + _with_more_dead_time(likelihood, fits)
     if may_have_linked_load(likelihood):
-        models += _with_more_gain(likelihood, fits[0], spreads[0].inflation.mean())
-    for number in rng.choice(len(odds), max(0, count - len(models)), p=np.divide(odds, sum(odds))):
-        fit, (root, inflation) = fits[number], spreads[number]
+        models += _with_more_gain(likelihood, best)
+    for number in rng.choice(len(fits), max(0, count - len(models)), p=odds / odds.sum()):
+        fit, root = fits[number], roots[number]
         steps, drawn = CAUTION * root @ rng.normal(size=len(root)), fit.model
         for _ in range(SHRINKINGS):
-            trial = likelihood.stepped_to(fit, slopes[number], steps, 0.0)
-            if likelihood.score(trial).deviance < fit.deviance + WILDEST_DRAW * CAUTION**2 * inflation.sum():
-                drawn = trial
+            trial = likelihood.score(likelihood.stepped_to(fit, slopes[number], steps, 0.0))
+            if _behind(trial, fit) < WILDEST_DRAW * CAUTION**2 * len(root):
+                drawn = trial.model
                 break
             steps /= 2
         models.append(drawn)
     return models[:count]
 
 
-def _with_more_dead_time(likelihood: Likelihood, fits: list[LoopFit], inflation: float) -> list[LoopModel]:
+def inflation_toward(rival: LoopFit, best: LoopFit) -> float:
+    """Σₚ(mₚ·εₚ)² / m·m, and at least 1: how far the parts p of the log overstate their case between two fits.
+
+    ε holds the best fit's surprises, and m is how the rival's differ. This is the sandwich estimate along m alone. The
+    parts often disagree by far more on some small thing of the block's, and that is no reason to doubt the plant.
+    """
+    if not math.isfinite(rival.deviance):
+        return 1.0
+    change = rival.surprises * (rival.spreads / best.spreads)[:, None] - best.surprises
+    pulls = np.add.reduceat((change * best.surprises).sum(axis=0), np.arange(PARTS) * change.shape[1] // PARTS)
+    return max(float((pulls - pulls.mean()) @ (pulls - pulls.mean()) / ((change**2).sum() + 1e-300)), 1.0)
+
+
+def _behind(rival: LoopFit, best: LoopFit) -> float:
+    return (rival.deviance - best.deviance) / inflation_toward(rival, best)
+
+
+def _with_more_dead_time(likelihood: Likelihood, fits: list[LoopFit]) -> list[LoopModel]:
     best = fits[0]
 
     def refit(path: Path, held: tuple[str, ...]) -> tuple[LoopModel, Path, float]:
         model = best.model._replace(path=path)
         free = plant_terms(model) + tuple(name for name in best.free if name not in PLANT)
         fit = likelihood.improve(model, tuple(name for name in free if name not in held), QUICK_STEPS - len(held))
-        return fit.model, fit.model.path, (fit.deviance - best.deviance) / inflation
+        return fit.model, fit.model.path, _behind(fit, best)
 
     return rivals_of(best.model.path, max(likelihood.pace(fit.model) for fit in fits), refit)
 
 
-def _with_more_gain(likelihood: Likelihood, best: LoopFit, inflation: float) -> list[LoopModel]:
+def _with_more_gain(likelihood: Likelihood, best: LoopFit) -> list[LoopModel]:
     """The strongest plant that the log allows, if a load opposes the set point. The valley is flat and curved."""
     free, found = (*(name for name in best.free if name not in ("slope", "linked_load")), "linked_load"), []
     model, path = best.model, best.model.path
     for factor in HIDDEN_GAINS:
         fit = likelihood.improve(model._replace(path=model.path._replace(slope=factor * path.slope)), free)
-        if not fit.deviance < best.deviance + RIVALRY * inflation:
+        if not _behind(fit, best) < RIVALRY:
             break
         found = [model := fit.model]
     return found

@@ -104,7 +104,7 @@ class LoopSearch:
         likelihood = self.likelihood
         blank = LoopModel(guesses[0], tuning, Quirks(), historian, likelihood.usual_timings)
         scored: dict[int, list[tuple[float, LoopModel]]] = {}
-        for kind, path in [*((0, path) for path in guesses), *self._grid(tuning)]:
+        for kind, path in [*((0, path) for path in guesses if path.slope * tuning.kp > 0), *self._grid(tuning)]:
             model = likelihood.allowed(blank._replace(path=path))
             scored.setdefault(kind, []).append((likelihood.misses_of(model), model))
         leaders = sorted((min(own, key=lambda pair: pair[0]) for own in scored.values()), key=lambda pair: pair[0])
