@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from stitchrl.core.files import json_text, plain
 from stitchrl.estimators.response.margins import Spectrum
@@ -220,10 +219,10 @@ def _limits(tryout: Tryout) -> dict[str, Any]:
         "showsNoise": scenario.shows_noise(0),
         "modelError": comparison.LEAST_MODEL_ERROR + comparison.MISFIT_ERROR * scenario.evidence[0].misfit,
         "valveError": comparison.ROUGH_VALVE_ERROR * tryout.is_sticking,
-        "otherLoads": comparison.OTHER_LOADS,
+        "otherMix": comparison.OTHER_MIX,
         "otherDuty": comparison.OTHER_DUTY,
-        "normal": comparison.NORMAL_95,
-        "student": stdtrit(PARTS - 1, 0.975),
+        "partErrors": comparison.PART_ERRORS,
+        "leastReach": comparison.LEAST_REACH,
     }
 
 

@@ -17,17 +17,22 @@ function quantileOf(sorted, share) {
 function savingOf(costs, running, limits) {
   const scaled = costs.map((parts, response) => parts.map(cost => cost * running.scales[response]));
   const byResponse = Float64Array.from(scaled, meanOf).sort(), cost = meanOf(byResponse), logged = meanOf(running.costs);
-  const change = Math.abs(cost - logged), usual = limits.normal * deviationOf(byResponse);
+  const change = Math.abs(cost - logged);
   const modelError = limits.modelError * Math.min(change, 2 * cost) + limits.valveError * cost;
   const below = cost - quantileOf(byResponse, 0.025), above = quantileOf(byResponse, 0.975) - cost;
   const surprises = running.costs.map((old, part) => meanOf(scaled.map(parts => parts[part])) - cost / logged * old);
-  const days = running.isRehearsed ? limits.otherDuty * cost : limits.student * deviationOf(surprises) / Math.sqrt(surprises.length);
-  const reach = spread => Math.hypot(spread, modelError, days, limits.otherLoads * Math.min(2 * change, cost, logged)) / logged;
+  const days = running.isRehearsed ? limits.otherDuty * cost : limits.partErrors * deviationOf(surprises) / Math.sqrt(surprises.length);
+  const reach = spread => Math.hypot(spread, modelError, days, limits.leastReach * cost) / logged;
   const share = 1 - cost / logged;
+  const withOtherMix = end => {
+    if (!(share * end > 0)) return end;
+    const distance = Math.log(end / share), mix = limits.otherMix * Math.sqrt(Math.min(1 - share, 1));
+    return share * Math.exp(Math.sign(distance) * Math.hypot(distance, mix));
+  };
   return {
     share,
-    low: share - reach(Math.max(above, usual)),
-    high: Math.min(share + reach(Math.max(below, Math.min(usual, 2 * below))), 1),
+    low: withOtherMix(share - reach(above)),
+    high: Math.min(withOtherMix(share + reach(below)), 1),
     worst: 1 - byResponse[byResponse.length - 1] / logged,
   };
 }

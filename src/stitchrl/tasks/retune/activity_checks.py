@@ -67,8 +67,8 @@ def check_activity(estimator: Counterfactual, schema: Schema, loop: int) -> Iter
         yield merit(f"The cost leaves out the time when {state} was not in control: {listed}.")
     if (share := estimator.is_hopeless[:, loop].sum() / len(estimator.rows.whole)) >= NOTABLE_SHARE:
         yield merit(
-            f"The cost leaves out {share:.0%} of the rows, where {schema.action[loop]} stayed so long at its limit that "
-            "no tuning could help, or was on its way back."
+            f"The cost leaves out {share:.0%} of the rows, where {schema.action[loop]} stayed so long at its limit "
+            "that no tuning could help, or was on its way back."
         )
     if earlier := np.count_nonzero(running.is_earlier[:, loop]):
         since = duration(float(log.times[earlier] - estimator.rows.whole.times[0]), log.clock.unit)

@@ -26,7 +26,6 @@ CLEAR_CYCLE = 0.5  # the error's correlation with itself one period later, and m
 LEAST_SAVING = 0.05  # of the cost; less is not worth touching a running loop for
 MORE_ERROR, MORE_USUAL_ERROR = 1.25, 2.0  # factors on the RMS and the median error that an operator would notice
 SHARP_RESONANCE = 1.02  # times the least damping that a fit may have
-SURELY_RESONANT = 0.75  # of the plausible responses. With fewer, a resonance only stands in for some dead time
 FURTHEST_LEAP = 20.0  # a factor on the controller's gain. Very sluggish loops were rightly made ten times as firm
 RUNAWAY = 10.0  # times the logged cost
 
@@ -120,9 +119,8 @@ def check_plant_kind(estimator: Counterfactual, schema: Schema, loop: int) -> li
                 "derivative could fail to hold it. Tune it from its physics."
             )
         ]
-    rates = np.array([response.own(loop).rates[0] for response in scenario.plausible])
-    is_sharp = rates[0].real < SHARP_RESONANCE * LEAST_DAMPING * abs(rates[0])
-    if is_sharp and np.mean(rates.imag != 0) > SURELY_RESONANT and not is_unknown(estimator, loop):
+    slow = scenario.best.own(loop).rates[0]
+    if slow.real < SHARP_RESONANCE * LEAST_DAMPING * abs(slow) and not is_unknown(estimator, loop):
         return [
             doubt(
                 f"{state} has a sharper resonance than stitchrl can model, so the margins may be less than they seem."

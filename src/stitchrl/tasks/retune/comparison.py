@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.identification import ResponseEvidence
@@ -13,23 +12,27 @@ from stitchrl.estimators.response.identification import ResponseEvidence
 LEAST_MODEL_ERROR = 0.05
 MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
-OTHER_LOADS = 0.12  # of the new cost, or of twice the change if that is less
 OTHER_DUTY = 0.2  # of the new cost, since a test does not show which steps the loop really meets
-NORMAL_95 = 1.96
+# With these three, the interval held what generated loops saved on a fresh day about 95% of the time.
+PART_ERRORS = 1.65  # standard errors over the parts of the log
+LEAST_REACH = 0.03  # of the new cost
+OTHER_MIX = 0.5  # in the logarithm of a small saving. Another mix of steps, loads and noise changes its size
 
 
 class Comparison(NamedTuple):
-    """With J the mean of `costs` and J₀ the mean of `logged`, the improvement is (J₀ - J) / |J₀|.
+    """With J the mean of `costs` and J₀ the mean of `logged`, the improvement is s = (J₀ - J) / |J₀|.
 
-    Its 95% interval reaches √(r² + model_error² + d²) / |J₀| to each side, as for three independent errors:
+    Four independent errors add to it, so that it reaches √(r² + model_error² + d² + (LEAST_REACH·J)²) / |J₀| each way:
 
     r: how far the cost spreads over the plausible responses, on that side. They are a parametric bootstrap of the fit.
-    model_error: an allowance for what no fitted structure holds. It is this project's own rule.
-    d = t·sd(J_p - J₀_p·J/J₀) / √n: for other days, from the n parts p of the log, with Student's t on n - 1 degrees
-    of freedom. It is the standard error of a ratio estimator (Cochran, Sampling Techniques). An allowance
-    for loads that this day lacked is added in the same way.
+    model_error: an allowance for what no fitted structure holds.
+    d = PART_ERRORS·sd(J_p - J₀_p·J/J₀) / √n: for other days, from the n parts p of the log. It is the standard error
+    of a ratio estimator (Cochran, Sampling Techniques).
 
-    The cost's own `interval` is for the logged days, and so leaves d out.
+    A fifth error multiplies it, by up to exp(OTHER_MIX·√(1 - s)). That widens the 95% interval, but cannot turn a
+    saving into a loss. The allowances are this project's own rules.
+
+    The cost's own `interval` is for the logged days, and so holds only the first two.
     """
 
     costs: Array  # (responses, parts)
@@ -58,13 +61,8 @@ class Comparison(NamedTuple):
 
     def _reaches(self) -> tuple[float, float]:
         """Below and above the cost. One rival response that stands apart widens only its own side."""
-        by_response = self.costs.mean(axis=1)
-        low, high = np.quantile(by_response, [0.025, 0.975])
-        usual = NORMAL_95 * by_response.std(ddof=1)
-        below, above = self.cost - low, high - self.cost
-        return math.hypot(max(below, min(usual, 2 * below)), self.model_error), math.hypot(
-            max(above, usual), self.model_error
-        )
+        low, high = np.quantile(self.costs.mean(axis=1), [0.025, 0.975])
+        return math.hypot(self.cost - low, self.model_error), math.hypot(high - self.cost, self.model_error)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -81,10 +79,17 @@ class Comparison(NamedTuple):
         """It also allows for other days, by how the saving differs between the parts of the log."""
         scale, parts = abs(self.logged_cost) or math.nan, len(self.logged)
         surprises = self.costs.mean(axis=0) - self.cost / (self.logged_cost or math.nan) * self.logged
-        days = float(stdtrit(parts - 1, 0.975)) * surprises.std(ddof=1) / math.sqrt(parts)
+        days = PART_ERRORS * surprises.std(ddof=1) / math.sqrt(parts)
         if self.is_rehearsed:
             days = OTHER_DUTY * abs(self.cost)
-        days = math.hypot(days, OTHER_LOADS * min(abs(self.logged_cost - self.cost) * 2, abs(self.cost), scale))
-        below, above = (math.hypot(reach, days) / scale for reach in self._reaches())
-        high = self.improvement + below
-        return self.improvement - above, min(high, 1.0) if self.costs.min() >= 0 else high
+        below, above = (math.hypot(reach, days, LEAST_REACH * self.cost) / scale for reach in self._reaches())
+        saving, high_limit = self.improvement, 1.0 if self.costs.min() >= 0 else math.inf
+        return _with_other_mix(saving, saving - above), min(_with_other_mix(saving, saving + below), high_limit)
+
+
+def _with_other_mix(saving: float, end: float) -> float:
+    """That `end` of the saving's interval, moved out by the error that multiplies."""
+    if not saving * end > 0:
+        return end
+    reach, mix = math.log(end / saving), OTHER_MIX * math.sqrt(min(max(1 - saving, 0), 1))
+    return saving * math.exp(math.copysign(math.hypot(reach, mix), reach))

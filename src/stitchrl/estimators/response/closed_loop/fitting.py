@@ -105,7 +105,7 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
     is_checkable = len(np.unique(actions)) > FEWEST_LEVELS
     if not (declared and best) or (is_checkable and (is_suspect(best) or not _bears_out(likelihood, best, declared))):
         recovered = recovered_from(rough)
-        if recovered and not (best and best.deviance < recovered.deviance + CLEAR_GAIN):
+        if recovered and not (best and best.deviance < recovered.deviance + _clear_gain(likelihood)):
             best = _declared_if_possible(likelihood, recovered, declared, unknown) if declared else recovered
     if not best:
         return None
@@ -131,7 +131,12 @@ def _declared_if_possible(
     """The recovered fit may have won by a better plant or quirk, so the declared tuning gets those too."""
     pinned = _pinned(likelihood, recovered, {name: getattr(declared, name) for name in TUNING if name not in unknown})
     is_near = _is_near(likelihood, recovered, declared) and math.isfinite(pinned.deviance)
-    return pinned if is_near or pinned.deviance < recovered.deviance + CLEAR_GAIN else recovered
+    return pinned if is_near or pinned.deviance < recovered.deviance + _clear_gain(likelihood) else recovered
+
+
+def _clear_gain(likelihood: Likelihood) -> float:
+    """By which a recovered tuning must beat the declared one."""
+    return CLEAR_GAIN * (COMPRESSED_LEEWAY**2 if likelihood.is_thin else 1.0)
 
 
 def _is_near(likelihood: Likelihood, fit: LoopFit, declared: BlockTuning) -> bool:
