@@ -7,6 +7,7 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, rounded
 from stitchrl.data.clock import Clock
 
+SPARSE = 0.1  # of the rows. A band as wide as the sensor's noise leaves a fifth or more
 THIN = 0.8  # of the rows. A real tag often repeats a reading now and then, which changes little
 
 
@@ -28,6 +29,11 @@ class Recording(NamedTuple):
     def is_thin(self) -> bool:
         """Whether so many readings were lost that the rows misstate how the tag moved."""
         return self.kind is not Kind.EVERY_ROW and self.is_recorded.mean() < THIN
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether so few are left that the rows show little but the tag's largest moves."""
+        return self.kind is not Kind.EVERY_ROW and self.is_recorded.mean() < SPARSE
 
     def in_words(self, tag: str, clock: Clock) -> str:
         """What was found, and the mend."""

@@ -123,8 +123,9 @@ class _Finder:
         gains, block = self._running.gains.at(loop), self._facts.blocks[loop]
         kp, ki, kd, weight = (float(part) for part in gains[:4])
         sign = math.copysign(1, ki or kp)
-        if not (ki or self._running.is_recognised[loop]):  # the measurement's answer to the action then rules kp
-            sign = controller_sign(self._log.errors[:, loop], self._log.actions[:, loop]) or sign
+        if not self._running.is_recognised[loop]:  # each of three signs can then mislead, so they vote
+            by_moves = controller_sign(self._log.errors[:, loop], self._log.actions[:, loop])
+            sign = float(np.sign(sign + by_moves + np.sign(self._facts.direct.best.own(loop).slope))) or sign
         kp = sign * max(abs(kp + ki * (1 - scan) / 2), abs(ki) / 10)
         slope_weight = float(gains.derivative_weight) if self._running.is_faithful[loop] else 0.0
         kd, weight = kd if 0 < kd * ki < kp**2 or (kd * kp > 0 and not ki) else 0.0, min(max(weight, 0.0), 1.0)

@@ -104,12 +104,16 @@ def frozen_rows(log: Loops, loop: int) -> Array:
 
 
 def hopeless_rows(log: Loops, loop: int, activity: Array) -> Array:
-    """Stays at a limit so long that any tuning would be there, and the way back. They would swamp every other cost."""
+    """Stays at a limit that no tuning could avoid, with the ways there and back. They would swamp any other cost."""
     is_automatic = activity == Activity.AUTOMATIC
     if is_automatic.sum() < FEWEST_ROWS or Activity.LIMIT not in activity:
         return np.zeros(len(log), bool)
     longest = max(LONG_LIMIT, LIMIT_SCALES * time_scale(log.errors[is_automatic, loop]))
     is_hopeless = long_runs(activity == Activity.LIMIT, longest)
+    errors = abs(log.errors[:, loop])
+    is_far = errors > UNSETTLED * np.quantile(errors[is_automatic], USUAL_ERROR)
+    for run in runs_of(is_far & ~is_hopeless, log.is_first):  # the way there
+        is_hopeless[run] = is_hopeless[run.stop : run.stop + 1].any()
     is_starting = starting_rows(log, loop, np.where(is_hopeless, Activity.OFF, activity))
     for run in runs_of(is_starting, log.is_first):
         is_hopeless[run] = is_hopeless[run.start - 1] and not log.is_first[run.start]

@@ -22,7 +22,7 @@ function savingOf(costs, running, limits) {
   const below = cost - quantileOf(byResponse, 0.025), above = quantileOf(byResponse, 0.975) - cost;
   const surprises = running.costs.map((old, part) => meanOf(scaled.map(parts => parts[part])) - cost / logged * old);
   const days = running.isRehearsed ? limits.otherDuty * cost : limits.partErrors * deviationOf(surprises) / Math.sqrt(surprises.length);
-  const reach = spread => Math.hypot(spread, modelError, days, limits.leastReach * cost) / logged;
+  const reach = spread => Math.hypot(spread, modelError, days, Math.min(limits.leastReach * cost, change)) / logged;
   const share = 1 - cost / logged;
   const withOtherMix = end => {
     if (!(share * end > 0)) return end;

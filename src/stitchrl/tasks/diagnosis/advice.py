@@ -70,6 +70,8 @@ def _on_service(record: Record, diagnosis: Diagnosis, defect: Defect | None) -> 
         how = WORDS[max(OUT_OF_AUTOMATIC, key=record.share).key]
         modes = record.log.modes
         is_said = modes is not None and np.isin(modes[:, record.loop], OUT_OF_AUTOMATIC).mean() >= MOSTLY
+        if record.tags.measured.is_sparse and not is_said:
+            return None  # compression holds the action still too
         extent = f"out of automatic on {share:.0%} of the rows, mostly {how}. Find out why."
         reason = f"The loop is {extent}" if is_said else f"By how {record.action} moves, the loop seems to be {extent}"
         return Advice(word="manual", reason=reason, stake=max(REACHED * _avoidable(record, diagnosis), LEAST_STAKE))
@@ -100,11 +102,11 @@ def _avoidable(record: Record, diagnosis: Diagnosis) -> float:
 
 def _on_export(record: Record, prospect: Prospect) -> Advice | None:
     clock, tags = record.log.clock, record.tags
-    if record.is_short or record.control is None:
+    if record.is_short or (record.control is None and not tags.measured.is_sparse):
         reason = f"The log has under {FEWEST_ROWS} unbroken rows of control. Export a longer time, with no gaps."
     elif prospect.export:
         reason = prospect.export
-    elif tags.measured.is_thin and not prospect.is_settled and prospect.verdict == "unsupported":
+    elif tags.measured.is_sparse:
         reason = tags.measured.in_words(record.state, clock)
     else:
         return None

@@ -33,6 +33,7 @@ class Play(NamedTuple):
     """A valve, and by how much it beats a smooth one. Each gain is the logarithm of a ratio of squared misses."""
 
     travel: float
+    share: float  # the same, of the action's usual range
     trailing: float  # 0 where the valve slips all the way to the command, and 1 for mere slack
     points: int
     gain: float  # in the model
@@ -160,6 +161,7 @@ def play_of(log: Loops, loop: int) -> Play | None:
     smooth = min(smooth, fitter.with_load(fit._replace(shape=smooth.shape)), key=_misses)
     return Play(
         travel=fit.shape.travel * (fitter.high - fitter.low),
+        share=fit.shape.travel,
         trailing=fit.shape.trailing,
         points=int(fitter.is_counted.sum()),
         gain=smooth.misses - fit.misses,

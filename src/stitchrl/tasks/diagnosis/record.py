@@ -15,6 +15,7 @@ from stitchrl.data.activity import UNKNOWN, Activity
 from stitchrl.data.historian import LoopRecordings
 from stitchrl.data.loops import Loops
 from stitchrl.data.schema import Schema
+from stitchrl.estimators.response.outages import controller_sign
 from stitchrl.estimators.response.rows import Aligned, aligned, one_row_a_cycle
 from stitchrl.estimators.response.sampling import FEWEST_ROWS, SHORTEST_STRETCH
 from stitchrl.estimators.response.stretches import PHYSICAL_LIMITS, held_rows, pinned_rows, runs_of
@@ -107,11 +108,21 @@ class Record:
         if not np.ptp(actions):
             activity[np.isin(activity, (Activity.AUTOMATIC, Activity.LIMIT, Activity.STARTING))] = Activity.MANUAL
         is_at_limit = (np.isin(actions, ends) & is_held) | pinned_rows(log, self.loop)
-        is_shut_down = (activity == Activity.OFF) & (actions == actions.min())
+        is_shut_down = (activity == Activity.OFF) & (actions == actions.min()) & ~self._presses_down()
         activity[is_at_limit & (modes <= Activity.AUTOMATIC) & (activity != Activity.FROZEN) & ~is_shut_down] = (
             Activity.LIMIT
         )
         return activity
+
+    def _presses_down(self) -> Array:
+        """The rows on which the controller would itself lower the action, for a set point that is used in service."""
+        is_automatic, errors = self.logged_activity == Activity.AUTOMATIC, self.log.errors[:, self.loop]
+        if not is_automatic.any():
+            return is_automatic
+        sign = controller_sign(errors[is_automatic], self.actions[is_automatic])
+        setpoints = self.log.setpoints[:, self.loop]
+        usual = setpoints[is_automatic]
+        return (sign * errors < 0) & (abs(setpoints - np.median(usual)) <= 2 * np.ptp(usual))
 
     def share(self, *activities: Activity) -> float:
         return float(np.isin(self.activity, activities).mean())

@@ -1,5 +1,6 @@
 """Judges a valve from the action and the measurement alone. It needs no move of the set point."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,15 @@ FEWEST_SLIPS, OF_JUMPS, OF_MOVES = 4, 0.5, 0.12  # the least for each of the fig
 RESOLUTIONS = 2.5  # steps of a coarse sensor, which jumps by one or two whatever the valve does
 
 # Together, these blame about 2% of sound valves on generated loops, most of them beside a load that ramps up and down.
-LEAST_GAIN, GAIN_WITH_SLIPS = 0.035, 0.02  # what a valve with play must gain on a smooth one
-CYCLING_GAIN, CYCLING_GAIN_WITH_SLIPS = 0.3, 0.06  # the same in a strong cycle, since play mimics a load's harmonics
-LEAST_FREE_GAIN = 0.05  # on any linear plant. In a long log, slow or compressed rows alone give evidence of less
+LEAST_GAIN = 0.02  # what a valve with play must gain on a smooth one, both in the model and with any linear plant
+SLIGHT_PLAY, SLIGHT_GAIN = 0.2, 0.04  # of the action's range; so little play fits by chance more easily
+CLOCKWORK_GAIN = 0.3  # in an even cycle, since play mimics the harmonics of a load that cycles
 STRONG_CYCLE = 0.45  # of the error's variance
-CLEAR_WAITS = 5.0  # the evidence of all the set point's steps together, which 1 sound valve in 200 reaches
+EVEN, VERY_EVEN = 0.18, 0.1  # the spread of the action's swings over their mean: with no clear slips, and with them
+CLEAR_WAITS = 4.0  # the evidence of all the set point's steps together, which 1 sound valve in 200 reaches
+BLURRING = 0.5  # of a tag's own spread: compression so coarse holds it still as a sticking valve would
 COARSE = 0.5  # of the rows. A sensor that repeats itself so often has a play of its own
-EVIDENCE, FREE_EVIDENCE = 20.0, 35.0  # a gain times the points, beyond what the search's freedom gives by chance
+EVIDENCE, FREE_EVIDENCE = 10.0, 20.0  # a gain times the points, beyond what the search's freedom gives by chance
 MOSTLY_SLACK = 0.75  # of the band, which a valve with backlash still trails by once it moves
 
 
@@ -79,28 +82,44 @@ def play_in_words(state: str, action: str, travel: float, trailing: float, is_cl
 
 
 def valve_defect(record: Record) -> Defect | None:
-    log, tags = record.control, record.tags
-    if log is None or log.is_duty or tags.measured.is_thin or tags.action.is_thin:
-        return None  # compression holds a tag still as a sticking valve would
+    log = record.control
+    if log is None or log.is_duty or _is_blurred(record, log):
+        return None
     return _of_whole_log(record, log) or _of_steps(record, log)
 
 
+def _is_blurred(record: Record, log: Loops) -> bool:
+    tags, loop = record.tags, record.loop
+    pairs = (tags.measured, log.errors[:, loop]), (tags.action, log.actions[:, loop])
+    return tags.measured.is_sparse or any(tag.is_thin and tag.tolerance > BLURRING * own.std() for tag, own in pairs)
+
+
 def _of_whole_log(record: Record, log: Loops) -> Defect | None:
-    loop, play = record.loop, play_of(log, record.loop)
-    is_cycling = record.oscillation is not None and record.oscillation.share > STRONG_CYCLE
-    if play is None or play.gain < (CYCLING_GAIN_WITH_SLIPS if is_cycling else GAIN_WITH_SLIPS):
+    loop, play, unevenness = record.loop, play_of(log, record.loop), _unevenness(record, log)
+    if play is None or play.gain < (CLOCKWORK_GAIN if unevenness < VERY_EVEN else LEAST_GAIN):
         return None
     found = (slips(log, loop, stride, record.tags.measured.resolution) for stride in _strides(log))
-    if most := max((one for one in found if one.are_clear), default=None):
+    if not record.tags.measured.is_thin and (most := max((one for one in found if one.are_clear), default=None)):
         return Defect(
             kind="stiction",
             evidence=f"The valve sticks: {most.number} times, {record.state} stood still while {record.action} moved "
             f"by about {rounded(most.travel, 2)}, and then jumped.",
         )
-    least = max(CYCLING_GAIN if is_cycling else LEAST_GAIN, EVIDENCE / play.points)
-    if play.gain < least or play.free_gain < max(LEAST_FREE_GAIN, FREE_EVIDENCE / play.points) or _is_coarse(log, loop):
+    least = CLOCKWORK_GAIN if unevenness < EVEN else SLIGHT_GAIN if play.share < SLIGHT_PLAY else LEAST_GAIN
+    is_clear = play.gain > max(least, EVIDENCE / play.points)
+    is_clear &= play.free_gain > max(LEAST_GAIN, FREE_EVIDENCE / play.points)
+    if not is_clear or _is_coarse(log, loop):
         return None
     return play_in_words(record.state, record.action, play.travel, play.trailing)
+
+
+def _unevenness(record: Record, log: Loops) -> float:
+    """Of the action's swings in a strong cycle, or infinity if there is none. Loads make a valve's own cycle uneven."""
+    if record.oscillation is None or record.oscillation.share <= STRONG_CYCLE:
+        return math.inf
+    period = int(record.oscillation.period / log.clock.period)
+    swings = np.ptp(log.actions[: len(log) // period * period, record.loop].reshape(-1, period), axis=1)
+    return float(swings.std() / (swings.mean() + 1e-300))
 
 
 def _of_steps(record: Record, log: Loops) -> Defect | None:

@@ -18,6 +18,7 @@ GENTLER_ROOM, FIRMER_ROOM = 0.6, 1.5  # times the limit's distance from Ms = 1: 
 LEAST_DIFFERENCE = 0.02  # of the error or the travel, for a choice to be one
 ERROR, TRAVEL = 0, 1
 SEARCH_SHARE = 0.4  # of the phase, for each of the two
+WAYS_BACK = (0.25, 0.5)  # from the best tuning to the running one
 PART_WAYS = (1.0, 0.7, 0.45, 0.25)  # from the best tuning to the one that was found, until one is as sound as the best
 
 
@@ -28,6 +29,16 @@ class Alternative(NamedTuple):
     @property
     def grade(self) -> Grade:
         return min(check.grade for check in self.trial.checks)
+
+
+def smaller_change(gains: Gains, judge: Judge, tuner: Tuner) -> Alternative | None:
+    """A tuning on the way back to the running one that is supported, for when the whole change is in doubt."""
+    running = judge.baseline.scenario.running
+    if not (judge.baseline.is_recognised.all() and tuner.can_start_from(running)):
+        return None
+    nearer = tuner.between(gains, running, WAYS_BACK, judge.settings.recipe.max_sensitivity)
+    tried = (Alternative(one, judge.try_tuning(one)) for one in nearer)
+    return next((one for one in tried if one.trial.is_supported), None)
 
 
 class Chooser:

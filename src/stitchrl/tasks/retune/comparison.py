@@ -12,10 +12,10 @@ from stitchrl.estimators.response.identification import ResponseEvidence
 LEAST_MODEL_ERROR = 0.05
 MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
-OTHER_DUTY = 0.2  # of the new cost, since a test does not show which steps the loop really meets
+OTHER_DUTY = 0.1  # of the new cost, since a test does not show which steps the loop really meets
 # With these three, the interval held what generated loops saved on a fresh day about 95% of the time.
 PART_ERRORS = 1.65  # standard errors over the parts of the log
-LEAST_REACH = 0.03  # of the new cost
+LEAST_REACH = 0.03  # of the new cost, or the whole change if that is less
 OTHER_MIX = 0.5  # in the logarithm of a small saving. Another mix of steps, loads and noise changes its size
 
 
@@ -82,7 +82,8 @@ class Comparison(NamedTuple):
         days = PART_ERRORS * surprises.std(ddof=1) / math.sqrt(parts)
         if self.is_rehearsed:
             days = OTHER_DUTY * abs(self.cost)
-        below, above = (math.hypot(reach, days, LEAST_REACH * self.cost) / scale for reach in self._reaches())
+        least = min(LEAST_REACH * abs(self.cost), abs(self.logged_cost - self.cost))
+        below, above = (math.hypot(reach, days, least) / scale for reach in self._reaches())
         saving, high_limit = self.improvement, 1.0 if self.costs.min() >= 0 else math.inf
         return _with_other_mix(saving, saving - above), min(_with_other_mix(saving, saving + below), high_limit)
 

@@ -10,7 +10,7 @@ from stitchrl.policies import PIDPolicy
 from stitchrl.tasks.outcome import Judgement, Outcome
 from stitchrl.tasks.retune.activity_checks import check_activity, check_service
 from stitchrl.tasks.retune.advice import advised_test, in_words
-from stitchrl.tasks.retune.alternatives import Alternative, Chooser
+from stitchrl.tasks.retune.alternatives import Alternative, Chooser, smaller_change
 from stitchrl.tasks.retune.block_checks import check_block, check_replay, is_running_known
 from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, LEAST_SAVING, check_loop, check_plant_kind, is_unknown
 from stitchrl.tasks.retune.column_checks import check_columns
@@ -55,6 +55,9 @@ def _search(examined: _Examined, seed: int, runner: Runner) -> tuple[Outcome, bo
             return _keep_running(judge, *_with_tests_if_rough(judge, [*checks, cause]), seed), False
         judged = list(zip(candidates, judge.try_tunings([tuned.gains for tuned in candidates]), strict=True))
         tuned, trial = next((pair for pair in judged if pair[1].is_supported), judged[0])
+        gains = tuned.gains
+        if not (trial.is_supported or has_fault(trial.checks)) and all(one.grade == Grade.MERIT for one in checks):
+            gains, trial = smaller_change(gains, judge, tuner) or (gains, trial)
     if has_fault(trial.checks):
         rejections = " ".join(check.reason for check in trial.checks if check.grade == Grade.FAULT)
         is_settled = trial.comparison.improvement < LEAST_SAVING and all(one.grade == Grade.MERIT for one in checks)
@@ -65,7 +68,7 @@ def _search(examined: _Examined, seed: int, runner: Runner) -> tuple[Outcome, bo
         checks, tests = _with_tests_if_rough(judge, checks)
         return _keep_running(judge, checks, tests, seed), is_settled and not (tests or judge.running_overshoot)
     with runner.progress.phase("Trying gentler and firmer"):
-        chooser = Chooser(Alternative(tuned.gains, trial), judge, last_rng, runner)
+        chooser = Chooser(Alternative(gains, trial), judge, last_rng, runner)
         others, (gains, trial) = chooser.alternatives(), chooser.best
         policy, own = policy_with(settings, gains), trial.checks + check_outer_loops(judge, gains)
         outcome = report(judge, policy, trial, _with_advice(judge, own + checks), tests, tuned.found, seed)

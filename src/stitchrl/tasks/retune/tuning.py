@@ -105,6 +105,9 @@ class Tuner:
         space = self._space(has_derivative=bool(gains.kd.any()))
         return self._search(space, space.points(gains), name, rng, runner, share)
 
+    def can_start_from(self, gains: Gains) -> bool:
+        return bool(gains.ki.all()) and gains.feedforward.shape == self._freedom.forward_scales.shape
+
     def between(self, one: Gains, other: Gains, shares: tuple[float, ...], most: float) -> Iterator[Gains]:
         """The tunings at these shares of the way from `one` to the `other`. Rounding takes no Ms past `most`."""
         space = self._space(has_derivative=bool(one.kd.any()))
@@ -132,11 +135,7 @@ class Tuner:
         given = [estimator.scenario.running]
         if policy.theta[: policy.action_dim].any():
             given.append(policy.gains(period=estimator.period_for(policy)))
-        points = [
-            space.points(gains)
-            for gains in given
-            if gains.ki.all() and gains.feedforward.shape == space.freedom.forward_scales.shape
-        ]
+        points = [space.points(gains) for gains in given if self.can_start_from(gains)]
         gains = space.gains(np.vstack([space.starts(), *points]))
         peak, load_error = self._robustness(gains)
         if not len(safe := np.flatnonzero(peak <= self.settings.recipe.max_sensitivity)):

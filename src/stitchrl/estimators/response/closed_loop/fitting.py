@@ -23,6 +23,7 @@ WEIGHT_TOLERANCE = 0.15
 COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
+SLOWER = 1.2  # times the dead time, from which the direct fit is the more dangerous plant
 FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
 
@@ -115,7 +116,8 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
     if not (fits := LoopSearch(likelihood, ()).rivals(likelihood.score(best.model, best.free), guesses)):
         return None
     models = plausible_models(likelihood, fits, count, rng)
-    if is_credible and disagreement(fits[0].model.path, guesses[0]) > SUSPECT_DISAGREEMENT:
+    is_slower = guesses[0].response_time > SLOWER * fits[0].model.path.response_time
+    if is_credible and (is_slower or disagreement(fits[0].model.path, guesses[0]) > SUSPECT_DISAGREEMENT):
         # The two fits fail in different ways, so an answer must hold under both.
         models = [models[0], models[0]._replace(path=guesses[0]), *models[1:-1]]
     return FittedLoop(models, *evidence_of(likelihood, fits[0]), fits[0], likelihood)

@@ -24,6 +24,7 @@ FIRST_QUIRKS, MOST_QUIRKS = 2, 3  # that are added while the plant is held, and 
 SMALLEST = {"skew": 0.05, "shift": 0.05, "lead": 0.25, "bend": 0.03}  # that matter, in each parameter's own scale
 SOFT_WEIGHT = 0.85  # a lower set-point weight may be something else in disguise
 UNLIKE = 0.4  # in the logarithm of the pace, from which another plant is worth a fit of its own
+WILD_MISSES = 10.0  # times the least variance that any fit leaves of the measurement
 SETTLING_SHARES = (0.25, 1.0, 4.0, 16.0)  # of the loop's pace: the times in which a limit might let a usual step pass
 RAMP_FACTORS = np.geomspace(0.4, 2.5, 19)
 LAG_SHARES = (0.1, 0.5)  # of the pace
@@ -193,6 +194,9 @@ class LoopSearch:
         fits = self.ranked([fit, *(self.with_plant(fit, other) for other in (other_order, other_kind, *unlike[:1]))])
         if may_have_linked_load(likelihood):
             fits = self.ranked([*fits, likelihood.improve(fit.model, (*fit.free, "linked_load"))])
+        # The forecasts can hide a simulation that swings ever wider, since such a swing is easy to foretell.
+        misses = [np.var(likelihood.logged[0] - one.rows[0]) for one in fits]
+        fits = [one for one, own in zip(fits, misses, strict=True) if not own > WILD_MISSES * np.nanmin(misses)]
         if fits[0] is not fit:
             fits[0] = likelihood.improve(fits[0].model, fits[0].free)
         kept: dict[tuple[object, ...], LoopFit] = {}
