@@ -41,7 +41,13 @@ class Networks(NamedTuple):
 
 
 def fit_networks(
-    inputs: Array, outputs: Array, fits: int, rng: Generator, units: int = UNITS, huber: float = HUBER
+    inputs: Array,
+    outputs: Array,
+    fits: int,
+    rng: Generator,
+    units: int = UNITS,
+    huber: float = HUBER,
+    most_steps: int = MOST_STEPS,
 ) -> Networks:
     """The fits differ in their starting weights and batches, so they disagree where the rows say little."""
     rows, dim = inputs.shape
@@ -59,7 +65,7 @@ def fit_networks(
     parts, slopes = _views(weights, fits, shapes), _views(gradient, fits, shapes)
     for part in parts[:4]:
         part[:] = rng.normal(0, 0.3 if part.shape[1] == 1 < dim else part.shape[1] ** -0.5, part.shape)
-    steps = int(np.clip(PASSES * rows / BATCH, FEWEST_STEPS, MOST_STEPS))
+    steps = int(np.clip(PASSES * rows / BATCH, FEWEST_STEPS, most_steps))
     for step in range(1, steps + 1):
         chosen = rng.integers(rows, size=(fits, BATCH))
         _backpropagate(parts, slopes, x.take(chosen, axis=0), y.take(chosen, axis=0), huber)

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from stitchrl.core.arrays import Array, vector
+from stitchrl.core.arrays import Array, some, vector
 from stitchrl.core.errors import whole
-from stitchrl.core.network import fit_networks
+from stitchrl.core.network import MOST_STEPS, fit_networks
 from stitchrl.policies.base import Policy, matrix
 
 HUBER = 0.3  # of an action's spread. Beyond it a miss counts linearly, so noise that a bound clipped biases little
+MEASURED_ROWS = 5_000  # that give the features' usual length to a few percent
 
 
 class TwoLayerPolicy(Policy):
@@ -22,6 +23,7 @@ class TwoLayerPolicy(Policy):
 
     family = "two_layer"
     clone_rows = 200_000  # its fit takes about as long whatever their number
+    most_fit_steps = MOST_STEPS
 
     def __init__(
         self,
@@ -63,10 +65,10 @@ class TwoLayerPolicy(Policy):
 
     def cloned(self, states: Array, actions: Array) -> Self:
         inputs, targets = self._in_scaled_units(states, actions)
-        fit = fit_networks(inputs, targets, 1, np.random.default_rng(0), self.width, HUBER)
+        fit = fit_networks(inputs, targets, 1, np.random.default_rng(0), self.width, HUBER, self.most_fit_steps)
         first, first_bias, second, second_bias, last, last_bias = (part[0].astype(float) for part in fit)
         # With features of length 1, a step in θ moves the action as far as it would in the other families.
-        features = np.maximum(np.maximum(inputs @ first + first_bias, 0) @ second + second_bias, 0)
+        features = np.maximum(np.maximum(some(inputs, MEASURED_ROWS) @ first + first_bias, 0) @ second + second_bias, 0)
         length = float(np.sqrt((features**2).sum(axis=1).mean())) or 1.0
         clone = self.with_theta(np.r_[(last * length).ravel(), last_bias[0]])
         hidden = first, first_bias[0], second / length, second_bias[0] / length

@@ -14,11 +14,12 @@ from stitchrl.tasks.from_log.restarts import Start
 USUAL_DELTA = 0.1  # a tenth of a standard deviation, since policies are normalised
 WIDE_DELTAS = (0.3, 0.2)  # which leave a poor clone's basin
 CORRECTING_DELTA = 0.3  # of the action's scatter around its habit, so that probes stay among the logged actions
-REFINING_BUDGET = 0.2  # of `recipe.steps`, for a start that is near its optimum already
+TABLE_BUDGET, REFINING_BUDGET = 0.07, 0.2  # of `recipe.steps`, for starts that are near their optimum already
+RESTARTS_A_NETWORK = 6  # beside a table, which has already weighed the basins that wide probes are there to find
 
 
 def starts_of(groundwork: Groundwork, policies: Policy | Sequence[Family], rngs: list[Generator]) -> list[Start]:
-    """One for each random stream."""
+    """At most one for each random stream."""
     return list(islice(_in_order(groundwork, policies, rngs), len(rngs)))
 
 
@@ -29,12 +30,12 @@ def _in_order(groundwork: Groundwork, policies: Policy | Sequence[Family], rngs:
         yield from (Start("clone", clones[0], delta) for delta in cycle(WIDE_DELTAS))
         return
     if table := value_iteration.solve(search_set, habit, rngs[1]):
-        yield Start("table", table.copied_into(policies[-1](rngs[1]), rngs[1]), USUAL_DELTA, REFINING_BUDGET)
+        yield Start("table", table.copied_into(policies[-1](rngs[1]), rngs[1]), USUAL_DELTA, TABLE_BUDGET)
     if habit.is_feedback:
         delta = CORRECTING_DELTA * float((habit.scatter / habit.clone.scaling.action_scale).mean())
         yield Start("correction", habit.clone, delta, REFINING_BUDGET, habit)
     family = policies[min(1, len(policies) - 1)]  # of several, the one with the most that a search can move
-    for number, (rng, delta) in enumerate(zip(rngs, cycle(WIDE_DELTAS))):
+    for number, (rng, delta) in enumerate(zip(rngs[:: RESTARTS_A_NETWORK if table else 1], cycle(WIDE_DELTAS))):
         is_fitted = number == 0 and len(clones) > 1
         yield Start(
             "clone", clones[1] if is_fitted else rough_clone(family(rng), search_set.estimator.batch, rng), delta

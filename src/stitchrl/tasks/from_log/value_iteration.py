@@ -27,6 +27,7 @@ NEIGHBOURS = 4  # nodes that give a next state its value
 FINE, COARSE = (-2.0, -1.0, 0.0, 1.0, 2.0), (-1.5, 0.0, 1.5)
 MOST_OPTIONS = 27
 DRAWS_A_NODE = 4  # for a copy, which draws the nodes by their weights
+COPY_STEPS = 2_500  # of a copy's fit, which need not be close, since a search goes on from it
 UNVISITED_WEIGHT = 0.3  # of a state that the table's own runs miss, against a mean of 1 for their visits
 
 
@@ -38,6 +39,7 @@ class Table(NamedTuple):
     def copied_into(self, fresh: Policy, rng: Generator) -> Policy:
         count = min(fresh.clone_rows, DRAWS_A_NODE * len(self.states))
         rows = rng.choice(len(self.states), count, p=self.weights / self.weights.sum())
+        fresh.most_fit_steps = min(fresh.most_fit_steps, COPY_STEPS)
         return fresh.cloned(self.states[rows], self.actions[rows])
 
 
