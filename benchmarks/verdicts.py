@@ -10,9 +10,8 @@ from benchmarks.common import Row
 from benchmarks.random_systems import REPORTED_FAMILIES, Description, case
 from benchmarks.recipe import solve
 
-# Twenty of each pair of a family and a behaviour. Lower seeds were in view while the checks were built, and those
-# up to 780 when the check for a faint drift was added.
-SEEDS = range(600, 900)
+# Twenty of each pair of a family and a behaviour. Lower seeds were in view while the checks were built.
+SEEDS = range(900, 1200)
 BUDGET = "recipe.restarts=3", "recipe.steps=700000"  # a tenth of the default steps, to save time
 HARM = 0.05  # of the logged cost: a policy that costs this much more is worse
 WORTHWHILE = 0.1  # of the logged cost, saved by the reference

@@ -84,6 +84,18 @@ def test_no_night_counts_as_control_and_the_end_of_each_day_does(seed):
     assert share(estimator, IN_CONTROL, is_night) < UNSEEN and share(estimator, IN_CONTROL, afternoons) > 0.85
 
 
+@pytest.mark.parametrize(("seed", "situation"), [(40014, "off_nightly"), (40210, "off_nightly"), (40069, "trip")])
+def test_an_outage_is_found_where_recovering_fills_much_of_the_log(seed, situation):
+    case, estimator = examined(seed, situation)
+    assert share(estimator, Activity.OFF, on_rows(case, case.scene.script.is_dead) > 0) > 0.85
+
+
+def test_no_cost_comes_from_a_set_point_out_of_reach():
+    case, estimator = examined(201, "long_limit")
+    errors = abs(case.frame.SP - case.frame.PV).to_numpy()
+    assert errors[estimator.is_replayed].max() < errors.max() / 4 and estimator.is_replayed.mean() > 0.4
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_control_counts_only_once_a_cold_start_has_reached_the_set_point(seed):
     case, estimator = examined(seed, "cold_start")

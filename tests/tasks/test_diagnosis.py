@@ -40,6 +40,20 @@ def test_a_valve_is_blamed_only_if_it_sticks(situation, is_blamed):
     assert any(defect.is_of_valve for defect in diagnosis.defects) == is_blamed == (advice.word == "repair")
 
 
+def dead_banded(values, band):
+    kept = values.to_numpy().copy()
+    for row in range(1, len(kept)):
+        kept[row] = kept[row] if abs(kept[row] - kept[row - 1]) > band else kept[row - 1]
+    return kept
+
+
+def test_only_coarse_compression_hides_a_sticking_valve():
+    log = generated(1, "he").log
+    fine, coarse = (log.assign(PV=dead_banded(log.PV, share * (log.SP - log.PV).std())) for share in (0.25, 3))
+    assert 0.1 < (fine.PV.diff() != 0).mean() < 0.8
+    assert (diagnosed(fine)[1].word, diagnosed(coarse)[1].word) == ("repair", "export")
+
+
 @pytest.mark.parametrize(("pole", "dead_time"), [(0.0, 0), (0.9, 0), (0.9, 4), (0.6, 2)])
 def test_harris_index_of_an_autoregressive_error(pole, dead_time):
     errors = lfilter([1], [1, -pole], np.random.default_rng(0).standard_normal(20_000))
@@ -93,7 +107,7 @@ def test_a_frozen_sensor_keeps_a_retuning_in_doubt():
 def test_a_loop_that_does_not_control_is_told_why(steady):
     assert diagnosed(steady.assign(OP=40.0))[1].word == "manual"
     assert diagnosed(steady.assign(OP=100.0, PV=steady.PV - 10))[1].word == "saturated"
-    assert diagnosed(steady[:30])[1].word == "export"
+    assert diagnosed(steady[:30])[1].word == diagnosed(steady[:100])[1].word == "export"
     diagnosis, advice = diagnosed(steady.assign(PV=steady.PV.where(steady.index < len(steady) // 2, 50.3)))
     assert (advice.word, diagnosis.defects[0].kind) == ("repair", "frozen")
 

@@ -67,6 +67,10 @@ def test_the_first_objection_names_the_cause(situation):
         (4, "cascade", "To an outer loop, PV will follow .* more margin"),
         (4, "resonant", "steps show clearly"),
         (0, "time_proportioned", "time-proportioned, every"),
+        (40057, "time_proportioned", "time-proportioned, every"),  # a duty that takes only two values
+        (40047, "retuned", "The tuning was changed"),  # the log's parts disagree much, but only on the block
+        (40073, "long_limit", "stayed so long at its limit"),
+        (40247, "dither", "running tuning explains"),  # no step shows the set-point weight
     ],
 )
 def test_a_log_that_shows_the_plant_is_answered(seed, situation, words):

@@ -7,7 +7,7 @@ DEFAULTS = defaults_of("experiment", "from_log")["recipe"]
 
 
 class Recipe:
-    """restarts: independent searches, each from its own start.
+    """restarts: the most independent searches, each from its own start.
     steps: the most stitching steps of each, unless `algorithm.iterations` is set; three times that under a risk limit.
     far_limit: the largest share of a policy's steps that may lie off the data.
     least_variation: below this share of their spread, the logged actions count as fixed by the state.

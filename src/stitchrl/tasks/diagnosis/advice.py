@@ -14,6 +14,7 @@ from stitchrl.tasks.diagnosis.variance import minimum_variance_share
 
 MOSTLY = 0.5  # of the rows
 OUT_OF_AUTOMATIC = (Activity.MANUAL, Activity.OVERRIDDEN, Activity.OFF)
+TELLING_ROWS = 150  # fewer hold too few swings to judge a valve or a tuning by
 WORTH_A_TEST = 0.15  # of the cost, as a saving that is in doubt
 PLAIN_CYCLE = 0.35  # of the error's variance
 # Few well-tuned generated loops with a constant set point pass these, and most of the badly tuned ones do.
@@ -106,6 +107,8 @@ def _on_export(record: Record, prospect: Prospect) -> Advice | None:
         reason = f"The log has under {FEWEST_ROWS} unbroken rows of control. Export a longer time, with no gaps."
     elif prospect.export:
         reason = prospect.export
+    elif len(record.log) < TELLING_ROWS:
+        reason = f"The log has under {TELLING_ROWS} rows, which cannot show how a loop runs. Export a longer time."
     elif tags.measured.is_sparse:
         reason = tags.measured.in_words(record.state, clock)
     else:

@@ -67,6 +67,8 @@ def finding_of(number: int, loop: ListedLoop, batch: Batch | None, result: dict[
 
 def conclude(findings: list[Finding], left_over: list[str], notes: list[str]) -> Conclusions:
     """Trace shared oscillations to their sources, and rank the loops."""
+    inners = {one.loop.outer: one.loop.name for one in findings if one.loop.outer}
+    findings = [_as_outer(one, inners[one.loop.name]) if one.loop.name in inners else one for one in findings]
     by_name = {one.loop.name: replace(one, priority=one.loop.importance * one.advice.stake) for one in findings}
     oscillations = shared_oscillations(
         {name: one.log for name, one in by_name.items() if one.log and one.diagnosis},
@@ -79,6 +81,18 @@ def conclude(findings: list[Finding], left_over: list[str], notes: list[str]) ->
         by_name[shared.source] = _as_source(by_name[shared.source], shared, upset)
     ranked = sorted(by_name.values(), key=lambda one: (-one.priority, one.advice.word == "leave", one.number))
     return Conclusions(ranked, oscillations, left_over, notes)
+
+
+def _as_outer(finding: Finding, inner: str) -> Finding:
+    """An outer loop has no valve to send for repair."""
+    defects = finding.diagnosis.defects if finding.diagnosis else []
+    if finding.advice.word != "repair" or not all(defect.is_of_valve for defect in defects):
+        return finding
+    reason = (
+        f"It runs as if its valve had play, but its action is the set point of {inner}. Make small steps in that set "
+        f"point, and see whether {inner} follows them."
+    )
+    return replace(finding, advice=replace(finding.advice, word="test", reason=reason))
 
 
 def _upset_by(finding: Finding, shared: SharedOscillation) -> Finding:
