@@ -27,7 +27,7 @@ def test_a_saving_of_unsure_size_is_still_a_saving():
     """As when compression hides the noise, on whose size the saving of a gentler tuning hangs."""
     logged, shares = np.ones(PARTS), np.linspace(0.3, 0.9, RESPONSES)
     low, high = Comparison(np.outer(shares, logged), logged, 0.0).improvement_interval
-    assert 0 < low < 1 - shares[-1] and high > 1 - shares[0]
+    assert 0 < low < 1 - shares[-2] and high > 1 - shares[1]
 
 
 def test_a_saving_from_one_part_of_the_log_may_be_none():

@@ -68,7 +68,6 @@ def test_the_first_objection_names_the_cause(situation):
         (4, "resonant", "steps show clearly"),
         (0, "time_proportioned", "time-proportioned, every"),
         (40057, "time_proportioned", "time-proportioned, every"),  # a duty that takes only two values
-        (40047, "retuned", "The tuning was changed"),  # the log's parts disagree much, but only on the block
         (40073, "long_limit", "stayed so long at its limit"),
         (40247, "dither", "running tuning explains"),  # no step shows the set-point weight
     ],
@@ -77,6 +76,11 @@ def test_a_log_that_shows_the_plant_is_answered(seed, situation, words):
     case, result = answered(seed, situation)
     assert_a_true_gain(case, result)
     assert says(result, words), result.reasons
+
+
+def test_parts_that_disagree_only_on_the_block_leave_the_plant_sure():
+    case, result = answered(40047, "retuned")
+    assert result.verdict == "supported" and true_cost_ratio(case, result) < 0.95
 
 
 def test_a_test_in_manual_needs_the_running_tuning_for_its_support():

@@ -222,7 +222,7 @@ def _limits(tryout: Tryout) -> dict[str, Any]:
         "otherMix": comparison.OTHER_MIX,
         "otherDuty": comparison.OTHER_DUTY,
         "partErrors": comparison.PART_ERRORS,
-        "leastReach": comparison.LEAST_REACH,
+        "leastReach": tryout.running.unit_costs.least_reach,
     }
 
 

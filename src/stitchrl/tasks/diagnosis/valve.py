@@ -108,7 +108,7 @@ def _of_whole_log(record: Record, log: Loops) -> Defect | None:
     least = CLOCKWORK_GAIN if unevenness < EVEN else SLIGHT_GAIN if play.share < SLIGHT_PLAY else LEAST_GAIN
     is_clear = play.gain > max(least, EVIDENCE / play.points)
     is_clear &= play.free_gain > max(LEAST_GAIN, FREE_EVIDENCE / play.points)
-    if not is_clear or _is_coarse(log, loop):
+    if not is_clear or _is_coarse(record, log):
         return None
     return play_in_words(record.state, record.action, play.travel, play.trailing)
 
@@ -124,7 +124,7 @@ def _unevenness(record: Record, log: Loops) -> float:
 
 def _of_steps(record: Record, log: Loops) -> Defect | None:
     found = waits(log, record.loop)
-    if sum(one.evidence for one in found) < CLEAR_WAITS or _is_coarse(log, record.loop):
+    if sum(one.evidence for one in found) < CLEAR_WAITS or _is_coarse(record, log):
         return None
     wait = max(found)
     return Defect(
@@ -135,8 +135,11 @@ def _of_steps(record: Record, log: Loops) -> Defect | None:
     )
 
 
-def _is_coarse(log: Loops, loop: int) -> bool:
-    return bool(np.mean(log.changes(log.measured[:, loop]) == 0) > COARSE)
+def _is_coarse(record: Record, log: Loops) -> bool:
+    """Of the sensor itself. Repeats that a historian's band explains are weighed by `_is_blurred`."""
+    tag = record.tags.measured
+    is_banded = tag.is_thin and tag.tolerance > RESOLUTIONS * tag.resolution
+    return not is_banded and bool(np.mean(log.changes(log.measured[:, record.loop]) == 0) > COARSE)
 
 
 def _strides(log: Loops) -> list[int]:

@@ -36,6 +36,8 @@ def smaller_change(gains: Gains, judge: Judge, tuner: Tuner) -> Alternative | No
     running = judge.baseline.scenario.running
     if not (judge.baseline.is_recognised.all() and tuner.can_start_from(running)):
         return None
+    if judge.check_leap(gains):  # then it is the response that is in doubt
+        return None
     nearer = tuner.between(gains, running, WAYS_BACK, judge.settings.recipe.max_sensitivity)
     tried = (Alternative(one, judge.try_tuning(one)) for one in nearer)
     return next((one for one in tried if one.trial.is_supported), None)

@@ -132,6 +132,7 @@ class Baseline:
             self.scenario.evidence,
             sticks,
             self.estimator.has_rehearsed_steps,
+            len(self.replay.log) / max(self.responses[0].own(loop).response_time for loop in loops),
         )
 
     def on_day(self, day: Loops) -> "Baseline":

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stitchrl.core.arrays import Array
 from stitchrl.core.errors import InputError
 from stitchrl.core.text import duration
 from stitchrl.estimators.response.rehearsal import other_days
@@ -83,10 +82,9 @@ class Judge:
         size = f"{found.max():.1%}" if found.max() < 1 else "100% or more"
         return f"The running tuning overshoots by {size}, which is over the limit of {100 * self.overshoot.most:g}%."
 
-    @cached_property
-    def _is_tested(self) -> Array:
-        """For each loop, whether its action was moved by a test, and not by its tuning alone."""
-        return np.array([test is not None for test in self.estimator.running.tests])
+    def check_leap(self, gains: Gains) -> list[Check]:
+        is_tested = np.array([test is not None for test in self.estimator.running.tests])
+        return check_leap(self.baseline.scenario, gains, is_tested)
 
     def try_tuning(self, gains: Gains) -> ReplayTrial:
         return self.try_tunings([gains])[0]
@@ -99,7 +97,7 @@ class Judge:
             trial.checks.append(check_sensitivity(peaks, most))
             if self.overshoot and np.isfinite(peaks).all():
                 self._check_overshoot(self.overshoot, gains, trial)
-            trial.checks.extend(check_leap(baseline.scenario, gains, self._is_tested))
+            trial.checks.extend(self.check_leap(gains))
             trials.append(
                 self._in_other_cases(trial, gains) if check_saving(comparison).grade != Grade.FAULT else trial
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +10,15 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, rounded
 from stitchrl.data.loops import Clock
 from stitchrl.estimators.response.closed_loop.fitting import CROSSOVER
+from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.model import Path, Response
 from stitchrl.estimators.response.scenario import Scenario
+from stitchrl.policies.pid import Gains
+from stitchrl.tasks.retune.baseline import stacked
 
-LEAST_CHANGE = math.log(1.25)  # of the response. A curved valve or another structure of fit can account for less
-STANDARD_ERRORS = 3.0  # over the plausible responses
+LEAST_CHANGE = math.log(1.3)  # of the response. A curved valve or another structure of fit can account for less
+STANDARD_ERRORS = 2.0  # over the plausible responses, which are drawn wider than the fit's own errors
+STANDS_OUT = 3.0  # the same, for a second figure to be named
 NAMED_CHANGE = math.log(1.2)  # of one of the plant's figures, from which it is named
 FREQUENCIES = np.array([0.2, 0.5, 1.2])  # radians in the response time, from a gentle tuning's crossover to ringing
 LEAST_SPREAD = 0.01  # of ln G; no fit is surer than that
@@ -47,6 +52,15 @@ def shared_responses(before: Scenario, after: Scenario) -> list[Response]:
         distances += np.r_[_distances(one, other), _distances(other, one)]
     responses = before.plausible + after.plausible
     return [responses[number] for number in np.argsort(distances, kind="stable")[: len(before.plausible)]]
+
+
+def held_by(scenario: Scenario, tunings: list[Gains]) -> Scenario:
+    """Without the responses that one of these tunings could not have run, unless that rules out most of them."""
+    peaks = Spectrum(scenario.plausible, FINE_DENSITY, scenario.scan).robustness(stacked(tunings)).peak
+    held = np.flatnonzero(np.isfinite(peaks).all(axis=0))
+    if len(held) < len(scenario.plausible) / 2:
+        return scenario
+    return replace(scenario, plausible=[scenario.plausible[number] for number in np.resize(held, len(peaks[0]))])
 
 
 def _marks(old: list[Path], new: list[Path], frequencies: Array) -> tuple[Array, Array]:
@@ -83,5 +97,5 @@ def _changed_figures(old: list[Path], new: list[Path], clock: Clock) -> list[str
             words = f"its {name} went from {written(float(np.median(was)))} to {written(float(np.median(now)))}"
             found.append((gap / math.hypot(one.std(), other.std(), LEAST_SPREAD), words))
     # Loads can make a fit's gain and lag drift together, so only a figure that stands out is named beside the surest.
-    least = min(max((sureness for sureness, _ in found), default=0.0), STANDARD_ERRORS)
+    least = min(max((sureness for sureness, _ in found), default=0.0), STANDS_OUT)
     return [words for sureness, words in found if sureness >= least]

@@ -16,7 +16,7 @@ from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
 from stitchrl.tasks.verify.days import Day, View, scenarios_of, shows_plant, split_at_change
-from stitchrl.tasks.verify.plant_change import plant_change, shared_responses
+from stitchrl.tasks.verify.plant_change import held_by, plant_change, shared_responses
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
@@ -76,6 +76,9 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     if before.view == after.view and not is_plant_changed:
         shared = shared_responses(old, new)
         old, new = replace(old, plausible=shared), replace(new, plausible=shared)
+    if not is_plant_changed:
+        tunings = [own.running for own in (old, new) if own.is_recognised.all()]
+        old, new = held_by(old, tunings), held_by(new, tunings)
     earlier, later = (
         Replayed.of(day.baseline(own), other.running, day is before) if other.is_recognised.all() else None
         for day, own, other in ((before, old, new), (after, new, old))
@@ -94,6 +97,8 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     findings = replace(findings, verdict=verdict, saving=saving, reasons=[reason])
     if earlier and later:
         foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
+        if not is_plant_changed and verdict != UNCLEAR and (reason := _disagreement(foreseen, found, saving)):
+            findings = replace(findings, verdict=UNCLEAR, reasons=[reason])
         findings = _with_promise(findings, settings.earlier, days, new, foreseen, found)
         remarks = [*_check_margins(new, settings.recipe.max_sensitivity), *remarks]
     else:
@@ -165,6 +170,16 @@ def _decided(saving: Saving, basis: str) -> tuple[str, str]:
     if low <= 0 <= high:
         return UNCLEAR, f"{found}, so it may be better or worse. A longer log with more set-point changes would tell."
     return BETTER if saving.share > 0 else WORSE, f"{found}."
+
+
+def _disagreement(foreseen: Saving, found: Saving, overall: Saving) -> str | None:
+    """If one day's replay points clearly the other way. Most such claims were wrong on generated days."""
+    if not any(day.share * overall.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)):
+        return None
+    return (
+        f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} on "
+        "those from after it. It may suit one kind of day only, or the plant may have changed."
+    )
 
 
 def _plant_remarks(before: Day, after: Day, old: Scenario, new: Scenario) -> tuple[bool | None, list[str]]:
