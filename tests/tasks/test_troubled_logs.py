@@ -83,6 +83,13 @@ def test_parts_that_disagree_only_on_the_block_leave_the_plant_sure():
     assert result.verdict == "supported" and true_cost_ratio(case, result) < 0.95
 
 
+def test_a_level_that_drifts_far_off_in_manual_is_no_swapped_column():
+    valve = steps([50, 55, 50, 55, 50, 45, 50, 45, 50], 100)
+    level = 50 + 0.05 * np.cumsum(np.r_[np.zeros(5), valve[:-5] - 50]) + np.random.default_rng(0).normal(0, 0.1, 900)
+    result = fit({"time": np.arange(900), "PV": level, "SP": np.full(900, 50.0), "OP": valve}, **BOUNDED, restarts=1)
+    assert says(result, "steps in manual") and not says(result, "swapped")
+
+
 def test_a_test_in_manual_needs_the_running_tuning_for_its_support():
     case = troubled(4, "manual_test")
     result = fitted(case, block=Block(**case.block | {"running": None}))

@@ -107,9 +107,10 @@ def _swapped_pair(estimator: Counterfactual, loop: int) -> tuple[str, str] | Non
         law = _law_of(other, loop)
         is_pid = law.tuning[0] * law.tuning[1] > 0 and law.explained > CLOSE
         is_rough = np.mean(log.changes(swapped["actions"]) != 0) > RARE
-        if is_rough and (
-            ratio < BETTER_LAW or (is_pid and (ratio < CLOSER or 1 - law.explained < BETTER_LAW * (1 - own)))
-        ):
+        # An action that rests, in manual or at a limit, can lie near the set point by chance. No measurement rests so.
+        is_far_closer = ratio < BETTER_LAW and np.mean(log.changes(swapped["measured"]) != 0) > OFTEN * RARE
+        is_better_law = is_pid and (ratio < CLOSER or 1 - law.explained < BETTER_LAW * (1 - own))
+        if is_rough and (is_far_closer or is_better_law):
             return pair
     return None
 
