@@ -97,8 +97,8 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     findings = replace(findings, verdict=verdict, saving=saving, reasons=[reason])
     if earlier and later:
         foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
-        if not is_plant_changed and verdict != UNCLEAR and (reason := _disagreement(foreseen, found, saving)):
-            findings = replace(findings, verdict=UNCLEAR, reasons=[reason])
+        if not is_plant_changed and verdict != UNCLEAR and (conflict := _disagreement(foreseen, found, saving)):
+            findings = replace(findings, verdict=UNCLEAR, reasons=[conflict])
         findings = _with_promise(findings, settings.earlier, days, new, foreseen, found)
         remarks = [*_check_margins(new, settings.recipe.max_sensitivity), *remarks]
     else:
