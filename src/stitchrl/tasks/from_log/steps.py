@@ -126,5 +126,5 @@ def _search(
 ) -> list[Restart]:
     aim = _tightened(limit, groundwork.baseline.clone.rollouts) if limit else settings.optimiser.criterion
     optimiser = settings.optimiser._replace(criterion=aim)
-    starts = starts_of(groundwork, settings.policies, rngs)
+    starts = starts_of(groundwork, settings, rngs)
     return Race(groundwork.search_set, leash, optimiser, settings.recipe.steps, runner).run(starts, rngs)
