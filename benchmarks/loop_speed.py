@@ -21,7 +21,7 @@ from benchmarks.loops import FIRST_REPORTED_SEED, generated
 SHARED = ["experiment=from_log", "dataset.action=valve", "tracking.uri=null", "parallel.workers=1"]
 LOOP = [*PROGRAM, *SHARED, "dataset.state=TT1", "dataset.setpoint=SP1"]
 ROW_CLOCK_RELEASE = "fdb7326"  # the last that took a log's row for the block's scan
-ROWS, SEEDS = 10_000, range(historian.FIRST_REPORTED_SEED, historian.FIRST_REPORTED_SEED + 2)
+ROWS, SEEDS = 10_000, (30_000, 30_001)
 PLAIN = {"kind": "temperature", "setpoint": "steps", "recording": "snapshot", "quirk": "none", "skew": 0}
 # The first fit compiles, and loads what the others need.
 WARM_FITS = """

@@ -10,7 +10,7 @@ from benchmarks.common import Row
 from benchmarks.unit.table import confusion, source_rows, trial, unit_rows
 from benchmarks.unit.units import spreading_unit, whole_unit
 
-FIRST_REPORTED_SEED = 50_000
+FIRST_REPORTED_SEED = 51_000
 UNITS, SPREADS = 14, 26  # every tag style twice, in 336 loops; and 40 oscillations in all
 
 

@@ -11,7 +11,7 @@ from benchmarks.common import Row, public_log
 from benchmarks.valve_loops import FAULTY, KEYS, SCENES, SOUND, generated
 from stitchrl import fit
 
-SEEDS = range(1000, 1015)  # each plant in each scene. The thresholds were set on seeds under 200
+SEEDS = range(2000, 2015)  # each plant in each scene. The thresholds were set on lower seeds
 ROWS = 1000
 PLANT_KEYS = {"time": 0, "action": 1, "state": 2, "setpoint": 3}
 

@@ -85,6 +85,14 @@ def test_the_printed_numbers_are_the_policy_in_the_blocks_own_form(form):
     assert_it_delivers(case, result)
 
 
+@pytest.mark.parametrize(("seed", "doubt"), [(60249, "in other orders"), (60164, "rate limit is none")])
+def test_a_saving_that_hangs_on_one_day_s_steps_or_a_seeming_rate_limit_is_doubtful(seed, doubt):
+    case = generated(seed)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    assert true_saving(case, result, case.faceplate.typed(result.tuning)) < 0
+    assert result.verdict == "doubtful" and doubt in result.reasons[0]
+
+
 def test_the_stated_sensitivities_hold_in_the_true_block():
     case, result = given(**WITH_DERIVATIVE)
     running_peak = loop_of(result)["old"]["margins"]["peak_sensitivity"]

@@ -66,7 +66,7 @@ class Replay:
         self, log: Loops, move_penalty: float, weights: Array | float = 1.0, scans: Scans | None = None
     ) -> None:
         self.log, self.move_penalty, self.scans = log, move_penalty, scans or Scans.of_rows(log)
-        self.steps, weights = self.scans.steps, log.is_logged * weights
+        self.steps, self._given_weights, weights = self.scans.steps, weights, log.is_logged * weights
         self._parts = np.arange(len(log)) * PARTS // len(log)
         self._weights = PARTS * weights / weights.sum()
         measured, setpoints, actions, noise = (part.reshape(-1, log.count) for part in self.scans[:4])
@@ -83,6 +83,11 @@ class Replay:
             frozen(np.repeat(self._parts, self.steps)),
             frozen(log.edges * self.steps),
         )
+
+    def with_setpoints(self, setpoints: Array) -> "Replay":
+        """The same loads and noise under other set points (rows, loops)."""
+        scans = self.scans._replace(setpoints=np.repeat(setpoints[:, None], self.steps, axis=1))
+        return Replay(self.log, self.move_penalty, self._given_weights, scans)
 
     def spread(self, columns: Array) -> Array:
         """From rows to steps, on straight lines."""

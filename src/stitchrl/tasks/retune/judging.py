@@ -29,6 +29,7 @@ PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 FILTER_RATIOS = (4.0, 20.0)  # the ends of what blocks are usually set to
 OTHER_DAY_LEEWAY = 0.02  # of the cost, by which a tuning may lose on a day that is made to be awkward
+LEAST_IN_OTHER_ORDERS = 0.02  # of the cost, that must still be saved. Few sound tunings fell below it
 FILTER_LEEWAY = 1.1  # on the limit on Ms at those ends, since a tuning at the limit could otherwise never pass
 
 
@@ -135,7 +136,27 @@ class Judge:
                 trial.checks.append(
                     doubt(f"On a day {day} it would cost {-saving:.0%} more. Fit a log with the loop's usual day too.")
                 )
+        if trial.is_supported:
+            trial.checks.extend(self._check_other_orders(gains))
         return trial._replace(others=tuple(others))
+
+    def _check_other_orders(self, gains: Gains) -> list[Check]:
+        if self.estimator.is_rehearsed or self.replay.log.cost or not self.baseline.is_recognised.all():
+            return []
+        # Another order makes larger steps, which may meet the limits.
+        if not (saving := self._losing_kicks.saving_in_other_orders(gains)) < LEAST_IN_OTHER_ORDERS:
+            return []
+        return [
+            doubt(
+                f"With the same set points in other orders it would cost {abs(saving):.0%} "
+                f"{'less' if saving > 0 else 'more'}, so the saving hangs on this day's steps. Fit a longer log."
+            )
+        ]
+
+    @cached_property
+    def _losing_kicks(self) -> Baseline:
+        """For a block in velocity form, which loses the part of a move that a bound cuts off."""
+        return self.baseline.with_quirks(loses_kick=1.0)
 
     @cached_property
     def _other_days(self) -> dict[str, Baseline]:
@@ -160,7 +181,10 @@ class Judge:
         is_limited = trace is not None and (trace.actions == baseline.limits[:, None]).any()
         if is_limited and not all(baseline.scenario.best.quirks_of(i).loses_kick for i in range(len(gains.kp))):
             condition = "If the block loses the part of a move that its limits cut off, as many do"
-            yield _Case(condition, "A gentler tuning meets the limits less.", baseline.losing_kicks(), gains)
+            yield _Case(condition, "A gentler tuning meets the limits less.", self._losing_kicks, gains)
+        if any(baseline.scenario.best.quirks_of(loop).rate_limit for loop in range(len(gains.kp))):
+            mend = "Check whether the block has one."
+            yield _Case("If what looks like a rate limit is none", mend, baseline.with_quirks(rate_limit=0.0), gains)
 
     def try_controller(self, start: Starter) -> ReplayTrial:
         """It is called at the block's scan, or once a row if that is not known."""
