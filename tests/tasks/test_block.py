@@ -93,6 +93,12 @@ def test_a_saving_that_hangs_on_one_day_s_steps_or_a_seeming_rate_limit_is_doubt
     assert result.verdict == "doubtful" and doubt in result.reasons[0]
 
 
+def test_a_compressed_tag_that_seems_late_hides_no_dead_time():
+    case = generated(80029)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    assert result.verdict == "unsupported" or sensitivity(case, case.faceplate.typed(result.tuning)) < 2.2
+
+
 def test_the_stated_sensitivities_hold_in_the_true_block():
     case, result = given(**WITH_DERIVATIVE)
     running_peak = loop_of(result)["old"]["margins"]["peak_sensitivity"]

@@ -76,15 +76,19 @@ def _behind(rival: LoopFit, best: LoopFit) -> float:
 
 
 def _with_more_dead_time(likelihood: Likelihood, fits: list[LoopFit]) -> list[LoopModel]:
-    best = fits[0]
+    best, skew = fits[0], fits[0].model.historian.skew
+
+    def in_loop(path: Path, sign: float = 1.0) -> Path:
+        """With the dead time that the block meets, and not the one between the tags."""
+        return path._replace(delay=path.delay + sign * skew)
 
     def refit(path: Path, held: tuple[str, ...]) -> tuple[LoopModel, Path, float]:
-        model = best.model._replace(path=path)
-        free = plant_terms(model) + tuple(name for name in best.free if name not in PLANT)
+        model = best.model._replace(path=in_loop(path, -1))
+        free = plant_terms(model) + tuple(name for name in best.free if name not in (*PLANT, "skew"))
         fit = likelihood.improve(model, tuple(name for name in free if name not in held), QUICK_STEPS - len(held))
-        return fit.model, fit.model.path, _behind(fit, best)
+        return fit.model, in_loop(fit.model.path), _behind(fit, best)
 
-    return rivals_of(best.model.path, max(likelihood.pace(fit.model) for fit in fits), refit)
+    return rivals_of(in_loop(best.model.path), max(likelihood.pace(fit.model) for fit in fits), refit)
 
 
 def _with_more_gain(likelihood: Likelihood, best: LoopFit) -> list[LoopModel]:
