@@ -20,6 +20,7 @@ from stitchrl.core.arrays import Array
 Controller = Callable[[Array], Array]
 NOISE = 0.2  # of an action's half range
 MIDDLING = 1_200  # a third of an expert's return, as in D4RL's medium logs. Standing still earns 1,000
+LOG_SEEDS = range(3, 7)  # the logs of lower seeds were in view while the choice of clone was built
 FEATURES, DIRECTIONS, ELITE, PROBE, STEP, MOST_ROUNDS = 24, 8, 4, 0.03, 0.02, 150
 
 
@@ -69,11 +70,17 @@ def plain_clone(batch: Batch) -> Controller:
     return lambda state: network.predict(state[None])[0].clip(-1, 1)
 
 
-def run(seed: int = 0) -> Iterator[Row]:
-    behaviour = noisy(middling_controller(seed), seed)
-    batch = gymnasium_batch(_hopper(), behaviour, ROWS, seed)
-    result = fit(batch)
-    logged, cloned, ours = (gymnasium_return(_hopper(), act) for act in (behaviour, plain_clone(batch), result.policy))
+def run() -> Iterator[Row]:
+    """A clone's return swings by a tenth or more with its log and its random start, so several logs are averaged."""
+    controller, returns = middling_controller(0), []
+    for seed in LOG_SEEDS:
+        behaviour = noisy(controller, seed)
+        batch = gymnasium_batch(_hopper(), behaviour, ROWS, seed)
+        result = fit(batch)
+        returns.append([gymnasium_return(_hopper(), act) for act in (behaviour, plain_clone(batch), result.policy)])
+        _, cloned, ours = returns[-1]
+        yield Row(f"log {seed}: return of ours ({result.policy.family}, {result.verdict}), beside {cloned:.0f}", ours)
+    logged, cloned, ours = np.mean(returns, axis=0)
     yield Row("Hopper-v5: mean return as logged", logged)
     yield Row("  of scikit-learn's clone with two layers of 64 units", cloned)
-    yield Row(f"  of our policy ({result.policy.family}, {result.verdict})", ours, at_least=cloned)
+    yield Row("  of our policy", ours, at_least=cloned)

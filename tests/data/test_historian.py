@@ -115,6 +115,13 @@ def test_averages_are_told_from_snapshots(seed):
     assert loops_of(*running_loop(seed, setpoints=np.full(2000, 50.0))).is_averaged == [None]
 
 
+def test_steps_in_manual_tell_averages_from_snapshots_too():
+    actions = np.repeat([50.0, 60, 45, 55, 40, 50], 203)[:1215].reshape(-1, 5)
+    measured, setpoints = np.random.default_rng(0).normal(size=len(actions)), np.zeros(len(actions))
+    assert loops_of(measured, setpoints, actions.mean(axis=1)).is_averaged == [True]
+    assert loops_of(measured, setpoints, actions[:, 0]).is_averaged == [False]
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("skew", [-3, -1, 1, 2])
 def test_a_skew_is_found(seed, skew):

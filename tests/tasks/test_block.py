@@ -99,6 +99,37 @@ def test_a_compressed_tag_that_seems_late_hides_no_dead_time():
     assert result.verdict == "unsupported" or sensitivity(case, case.faceplate.typed(result.tuning)) < 2.2
 
 
+def test_a_huge_gain_that_follows_the_set_point_alike_is_not_believed():
+    case = generated(81247)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    assert result.verdict == "unsupported" or sensitivity(case, case.faceplate.typed(result.tuning)) < 2.2
+
+
+def test_averages_that_no_step_gives_away_earn_no_derivative():
+    case = generated(81165)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    tuning = case.faceplate.typed(result.tuning)
+    assert tuning.derivative_time == 0 and true_saving(case, result, tuning) > 0.1
+    assert "snapshots or averages" in said(result)
+
+
+def test_a_sluggish_loop_is_not_told_that_its_set_point_is_another_s():
+    case = generated(81288)
+    assert_it_delivers(case, fit(case.frame, **case.keys, block=Block(**case.block)))
+
+
+def test_a_coarse_sensor_does_not_excuse_a_block_from_being_simulated():
+    case = generated(81280)
+    result = fit(case.frame, **case.keys)
+    assert result.verdict == "supported" and true_saving(case, result, Tuning(*result.tuning)) > 0.1
+
+
+def test_a_running_tuning_that_only_a_rough_regression_shows_is_doubtful():
+    case = generated(81090)
+    result = fit(case.frame, **case.keys)
+    assert result.verdict == "doubtful" and "position feedback" in result.reasons[0]
+
+
 def test_the_stated_sensitivities_hold_in_the_true_block():
     case, result = given(**WITH_DERIVATIVE)
     running_peak = loop_of(result)["old"]["margins"]["peak_sensitivity"]

@@ -246,6 +246,17 @@ def test_a_log_that_is_not_the_loop_earns_no_harmful_tuning(choices):
     assert new < 1.02 * old and says(result, "skew") == ("skew" in choices)
 
 
+@pytest.mark.parametrize(("seed", "cause"), [(90183, "integrates twice"), (90291, "swapped")])
+def test_the_cause_is_named_where_the_simulated_loop_misleads_or_runs_away(seed, cause):
+    result = fitted(troubled(seed, None))
+    assert result.verdict == "unsupported" and cause in result.reasons[0]
+
+
+def test_a_relay_test_that_was_logged_as_averages_is_known_for_one():
+    result = fitted(troubled(90394, None))
+    assert result.verdict == "doubtful" and says(result, "rows that are averages")
+
+
 def test_readings_that_are_joined_by_lines_are_named():
     log = Rig(1, (60, 10), 8, steps([60, 66, 57, 63, 60], 360), first_action=40, noise=0.1).log((1, 70, 0))
     result = fit(log.assign(PV=np.interp(log.index, log.index[::30], log.PV[::30])), **BOUNDED, restarts=1)

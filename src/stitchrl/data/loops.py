@@ -75,11 +75,16 @@ class Loops:
 
     @cached_property
     def is_averaged(self) -> list[bool | None]:
-        """For each loop, whether the set point's steps show averages over a row, or snapshots. None if neither."""
-        return [
-            is_averaged(setpoint, self.is_linked) if tags.setpoint.kind is Kind.EVERY_ROW else None
-            for setpoint, tags in zip(self.setpoints.T, self.recordings, strict=True)
-        ]
+        """For each loop, whether steps show averages over a row, or snapshots. None if neither.
+
+        They are the set point's steps, or else the action's, as in a test in manual.
+        """
+        found = []
+        for setpoint, action, tags in zip(self.setpoints.T, self.actions.T, self.recordings, strict=True):
+            pairs = (setpoint, tags.setpoint), (action, tags.action)
+            answers = (is_averaged(values, self.is_linked) for values, tag in pairs if tag.kind is Kind.EVERY_ROW)
+            found.append(next((answer for answer in answers if answer is not None), None))
+        return found
 
     @cached_property
     def skews(self) -> list[int]:

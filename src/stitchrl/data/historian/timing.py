@@ -21,9 +21,9 @@ WILD = 4.0  # root mean squares, at which a change is clipped so that a few jump
 STEP = 10.0  # times the set point's usual change, which is a step and no noise
 
 
-def is_averaged(setpoint: Array, is_linked: Array) -> bool | None:
+def is_averaged(values: Array, is_linked: Array) -> bool | None:
     """A step inside an averaged row shows as one value in between."""
-    trace = Trace(setpoint, is_linked)
+    trace = Trace(values, is_linked)
     turns = np.diff(trace.is_change.astype(np.int8), prepend=0, append=0)
     firsts, stops = np.flatnonzero(turns == 1), np.flatnonzero(turns == -1)
     is_rest = np.pad(is_linked & ~trace.is_change, REST)

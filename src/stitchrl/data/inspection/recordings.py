@@ -52,17 +52,17 @@ def _findings(loops: Loops, names: Sequence[tuple[str, str, str]]) -> Iterator[F
     for tags, recordings, is_averaged, skew in zip(
         names, loops.recordings, loops.is_averaged, loops.skews, strict=True
     ):
-        measured, setpoint, action = tags
+        measured, _, action = tags
         for tag, recording in zip(tags, recordings, strict=True):
             if recording.kind is not Kind.EVERY_ROW:
                 yield Finding(recording.in_words(tag, clock))
         if is_averaged:
             yield Finding(
-                f"The rows are averages over {duration(clock.period, clock.unit)}: the steps of {setpoint!r} show a "
+                f"The rows are averages over {duration(clock.period, clock.unit)}: the loop's steps show a "
                 "value in between. Averages hide noise and add lag, so export snapshots if you can."
             )
         elif is_averaged is False and all(recording.kind is Kind.EVERY_ROW for recording in recordings):
-            yield Finding(f"The rows look like snapshots: the steps of {setpoint!r} show no value in between.", False)
+            yield Finding("The rows look like snapshots: the loop's steps show no value in between.", False)
         if skew:
             yield Finding(
                 f"{measured!r} is stamped {duration(abs(skew) * clock.period, clock.unit)} "

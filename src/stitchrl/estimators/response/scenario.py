@@ -21,6 +21,7 @@ AFFORDABLE_STEPS = 200_000  # of one replay; a verdict needs a few hundred repla
 SEARCH_STEPS = 8_000  # of a search's replay, unless the plant needs more
 FEWEST_WINDOWS = 2  # of a long log, for a search. A quick plant needs more steps a row, but settles in fewer rows
 STEPS_A_PACE = 8  # in the plant's shortest time that matters; with fewer, a step no longer stands for many scans
+FEW_SCANS = 1 / 2  # rows: with a scan so long, an average hides little noise
 MOST_STEPS = 2_000_000  # whatever the pace, for the sake of memory
 
 
@@ -93,7 +94,11 @@ class Scenario:
         )
 
     def shows_noise(self, loop: int) -> bool:
-        """Whether the rows hold the sensor's noise as the block saw it."""
-        return (
-            self.loops[loop].recordings.measured.kind is Kind.EVERY_ROW and not self.models[loop].historian.is_averaged
-        )
+        """Whether the rows are known to hold the sensor's noise as the block saw it."""
+        is_whole = self.loops[loop].recordings.measured.kind is Kind.EVERY_ROW
+        return is_whole and not (self.models[loop].historian.is_averaged or self.may_be_averaged(loop))
+
+    def may_be_averaged(self, loop: int) -> bool:
+        """Whether nothing tells averages from snapshots. Steps would, and so would a derivative's answer to noise."""
+        is_told = self.loops[loop].shows_averages is not None or self.models[loop].historian.is_averaged
+        return self.scan < FEW_SCANS and not (is_told or self.running.kd[loop])

@@ -23,6 +23,7 @@ from stitchrl.estimators.response.closed_loop.structures import TUNING
 from stitchrl.estimators.response.identification import Identified
 from stitchrl.estimators.response.model import Path, Quirks, Response, Valve
 from stitchrl.estimators.response.outages import controller_sign
+from stitchrl.estimators.response.prediction_error import OutputModel, Predictor
 from stitchrl.estimators.response.rehearsal import rehearsed
 from stitchrl.estimators.response.rows import Aligned
 from stitchrl.estimators.response.running import is_possible
@@ -42,6 +43,7 @@ NEAR_BOUND = 0.1  # of the action's range: an average or a line between readings
 CREDIBLE_EXCITATION, CREDIBLE_MISFIT, CREDIBLE_PACE = 10.0, 0.25, 2.5
 WEAK_EXCITATION = 25.0  # of a closed-loop fit, below which a credible direct one with more rows is the better
 WORSE_MISFIT, ALL_BUT_WHOLLY = 0.1, 0.995  # of the response, and of the action's moves
+WILD_VARIANCE = 20.0  # times the direct fit's, of one-step errors. Sound closed-loop fits stayed under 5
 SLOW_INTEGRAL = 100.0  # rows: the Ti from which a fit starts, where noise hid the integral from the regression
 HIDDEN_NOISE = (0.3, 2.0)  # the least and the most factor on a noise that the historian hid
 
@@ -81,7 +83,8 @@ def scenarios_of(facts: LogFacts, scan: float | None) -> list[Scenario]:
         return [finder.from_simulation(scan, fits) if fits else finder.from_rows(scan)]
     if is_exact and running.proves_scan.any():
         return [finder.from_rows(1.0)]
-    if is_exact or not (fast := finder.simulated(FAST_SCAN)):
+    is_faithful = bool((running.is_faithful | running.is_open).all())  # coarse rows can be exact and yet show little
+    if (is_exact and is_faithful) or not (fast := finder.simulated(FAST_SCAN)):
         return [finder.from_rows(1.0), finder.from_rows(FAST_SCAN)]
     slow = finder.at_one_scan_a_row(fast)
     if not all(fit.models for fit in slow):
@@ -106,7 +109,7 @@ class _Finder:
                 running.gains.feedforward[loop],
                 _likely_bounds(log.actions[:, loop], running.is_saturated[:, loop]),
                 log.recordings[loop],
-                bool(log.is_averaged[loop]),
+                log.is_averaged[loop],
             )
             for loop in range(log.count)
         ]
@@ -166,10 +169,24 @@ class _Finder:
             fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
             if fit is None or fit.action_misfit > UNEXPLAINED_ACTION:
                 return None
-            if is_credible and self._is_direct_better(number, fit, rough, scan):
+            if self._is_wild(number, fit, scan) or (is_credible and self._is_direct_better(number, fit, rough, scan)):
                 return None
             fits.append(fit)
         return fits
+
+    def _is_wild(self, loop: int, fit: FittedLoop, scan: float) -> bool:
+        """Whether the logged action would shake this plant far more than the log shows.
+
+        Driven only by the set point, a sluggish block on a huge gain can follow it much as the real loop does.
+        """
+        direct = self._facts.direct.best
+        predictor = Predictor(self._log.part(self._fitted_rows), loop, direct.valves)
+        simulated = direct.with_own(loop, fit.models[0].path.stepped(1.0, scan), direct.valves[loop])
+        own, least = (
+            predictor.score(OutputModel(tuple(response.paths[loop]), response.valves[loop])).deviance
+            for response in (simulated, direct)
+        )
+        return own - least > predictor.rows * math.log(WILD_VARIANCE)
 
     def _is_direct_better(self, loop: int, fit: FittedLoop, rough: BlockTuning, scan: float) -> bool:
         """Rows that a PID explains all but wholly hide little from the direct fit, which can model more of a plant."""
@@ -206,7 +223,7 @@ class _Finder:
                 rehearsed(self._log, self._facts.direct.best, self._running.tests),
                 np.ones(len(self._log), bool),
             )
-            return [loop._replace(log=day, is_forced=always, shows_averages=False) for loop in loops]
+            return [loop._replace(log=day, is_forced=always) for loop in loops]
         return loops if self._facts.is_replayed.all() else [loop.part(self._replayed_rows) for loop in loops]
 
     def _row_kinds(self) -> tuple[Array, Array]:
@@ -240,7 +257,8 @@ class _Finder:
                 loop = loop._replace(is_forced=np.ones(len(self._log), bool))
             loops.append(loop)
             timings = np.full(len(self._replayed_rows), np.nan)
-            models.append(LoopModel(path, tuning, Quirks(), Historian(loop.shows_averages and scan < 1), timings))
+            historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
+            models.append(LoopModel(path, tuning, Quirks(), historian, timings))
         evidence = direct.evidence
         is_simulated = scans_a_row(scan) > 1
         return Scenario(

@@ -8,6 +8,7 @@ import numpy as np
 from stitchrl.core.arrays import Array
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.filters import respond
+from stitchrl.estimators.response.model import Path
 from stitchrl.estimators.response.prediction_error import solve
 from stitchrl.estimators.response.sampling import time_scale
 
@@ -16,6 +17,10 @@ PARTS = 10  # of the log, each left out in turn to show how sure the terms are
 SURE = 5.0  # standard errors
 NOTABLE = 0.12  # of the running gain: a weaker pull away from the set point is no different from an integrator
 NEGLIGIBLE = 0.7  # of the s² term, for the two below it. In a level loop that rings, they are larger than it
+ENDLESS = (
+    15.0  # times the loop's time scale: a lag that acts as an integrator. Other plants' second lags stayed under 3
+)
+SHORT_LEAD = 0.25  # of that time scale. A longer lead cancels one of the lags
 
 
 class Unmodelled(Enum):
@@ -37,12 +42,14 @@ def _derivatives(changes: Array, scale: int) -> Array:
     )
 
 
-def unmodelled_kind(log: Loops, loop: int, gain: float) -> Unmodelled | None:
+def unmodelled_kind(log: Loops, loop: int, gain: float, direct: Path) -> Unmodelled | None:
     """Fits u = (c₀ + c₁·s + c₂·s² + …)·y at the loop's own pace, with the set point as the instrument.
 
     A plant that settles has a c₀ with the sign of the controller's `gain`, and an integrator has none. An unstable
     plant has the other sign: it is held at a higher level by less action. A double integrator has neither c₀ nor c₁.
     This is the state-variable filter method with instrumental variables (Young).
+
+    Noise can hide those terms, so the `direct` fit is heard too: it gives a double integrator two very long lags.
     """
     scale = time_scale(log.errors[:, loop])
     setpoint, measured, action = (
@@ -65,6 +72,6 @@ def unmodelled_kind(log: Loops, loop: int, gain: float) -> Unmodelled | None:
         errors = np.std([terms_of(grams.sum(axis=0) - gram) for gram in grams], axis=0) * np.sqrt(PARTS - 1)
     if terms[0] < -max(SURE * errors[0], NOTABLE):
         return Unmodelled.UNSTABLE
-    if (abs(terms[:2]) + errors[:2]).sum() < NEGLIGIBLE * terms[2] and terms[2] > SURE / 2 * errors[2]:
-        return Unmodelled.DOUBLE_INTEGRATOR
-    return None
+    is_clear = (abs(terms[:2]) + errors[:2]).sum() < NEGLIGIBLE * terms[2] and terms[2] > SURE / 2 * errors[2]
+    has_two_long_lags = abs(direct.rates[1]) * ENDLESS * scale < 1 and abs(direct.lead) < SHORT_LEAD * scale
+    return Unmodelled.DOUBLE_INTEGRATOR if is_clear or has_two_long_lags else None

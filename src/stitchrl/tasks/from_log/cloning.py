@@ -19,6 +19,7 @@ ROUGH_ROWS = 800  # for a clone that only starts a search, and is never the answ
 FEEDBACK_SHARE = 0.03  # of an action's variance. Where no clone explains so much, the actions were random
 EXACT_SCATTER = 0.005  # of an action's spread: a clone that is this close needs no larger one
 FARTHEST = 10.0  # scatters. An action that never varied has none, and any change to it counts as this many
+NEAR_TIE = 1.03  # times the misses: about what a large network's random start and batches add to them
 CLEAR_ERRORS = 3.0  # standard errors; two would be too few, since rows that follow one another are alike
 
 
@@ -28,6 +29,7 @@ class Habit(NamedTuple):
     clone: Policy
     scatter: Array  # of each action around the clone's, as a root mean square on held-out rows
     relative_scatter: Array  # the same as a share of its whole spread, for the actions that vary
+    spare: Policy  # the clone to hand over, if nothing better is supported
 
     @property
     def is_feedback(self) -> bool:
@@ -97,7 +99,16 @@ def habit_of(clones: list[Policy], held_out: Batch) -> Habit:
     clone = _truest(clones, held_out)
     scatter = np.sqrt((misses(clone, held_out) ** 2).mean(axis=0))
     varies = np.ptp(held_out.actions, axis=0) > 0
-    return Habit(clone, scatter, (scatter / spread(held_out.actions))[varies])
+    return Habit(clone, scatter, (scatter / spread(held_out.actions))[varies], _spare(clone, clones, held_out))
+
+
+def _spare(truest: Policy, clones: list[Policy], held_out: Batch) -> Policy:
+    """The largest network takes a smaller one's place in a near tie.
+
+    Without the logged noise a clone meets states beyond the log, where a small network's tanh units flatten out.
+    """
+    own, largest = ((misses(clone, held_out) / spread(held_out.actions)).mean() for clone in (truest, clones[-1]))
+    return clones[-1] if truest is not clones[0] and largest < NEAR_TIE * own else truest
 
 
 def _truest(clones: list[Policy], held_out: Batch) -> Policy:

@@ -29,7 +29,7 @@ def fall_back(
     if found.restart and not causes and _mends_the_clone(groundwork, found):
         return found, refusal("the best that was found, since a clone of this family is much worse than the log")
 
-    policy = final_clone(habit.clone, batch, rng)
+    policy = final_clone(habit.spare, batch, rng)
     clone = Candidate(policy, groundwork.held_out.try_out(policy))
     # What looks like noise may have answered a hidden cause, and leaving it out would then do harm.
     is_only_noisy = habit.is_feedback and not has_fault(groundwork.checks + causes)

@@ -92,10 +92,11 @@ def _check_answer(settings: Settings, groundwork: Groundwork, best: Candidate, g
     # Under a risk limit an answer may rightly cost more than the log.
     if gain.is_explained_away and not settings.optimiser.limit:
         return [fault("The best policy that was found saves nothing once the estimate's own error is allowed for.")]
-    # Where stitching cannot keep even the log's own control in the data, a search finds its errors before any saving.
+    # Where stitched runs drift off the data, a search finds the estimator's errors before any saving.
     clone = groundwork.baseline.clone.rollouts
-    is_drifting = groundwork.baseline.habit.is_feedback and clone.far > DOUBTFUL_FAR and not settings.optimiser.limit
-    if is_drifting and clone.returns.mean() - best.rollouts.returns.mean() <= gain.half_width:
+    is_drifting = groundwork.baseline.habit.is_feedback and max(clone.far, best.rollouts.far) > DOUBTFUL_FAR
+    is_clearly_better = clone.returns.mean() - best.rollouts.returns.mean() > gain.half_width
+    if is_drifting and not (is_clearly_better or settings.optimiser.limit):
         return [fault("No policy that the search found is clearly better than a clone of the logged behaviour.")]
     checks = [check_gain(gain), check_coverage(best.rollouts.far, leash.far_limit, best.is_held)]
     return checks + check_hidden_causes(settings.estimator.batch, best.policy, gain.backtest_error, gain.saving)

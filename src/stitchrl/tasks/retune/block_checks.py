@@ -48,8 +48,23 @@ def check_block(baseline: Baseline, schema: Schema, loop: int) -> list[Check]:
                 "the tags are the block's own, and whether an override or other logic acts on it."
             )
         ]
+    if _is_rough_likeness(baseline, loop):
+        return [
+            doubt(
+                f"A PID explains only {baseline.scenario.explained[loop]:.0%} of how {action} moves, and no simulated "
+                "block matches the log. The block may have a gap or a filter, or the tag may be a position feedback. "
+                "Give block.scan and block.running."
+            )
+        ]
     quirks = _quirks_in_words(estimator, schema, loop) if is_running_known(baseline, loop) else ()
     return [*_check_declared(baseline, action, loop), *map(merit, quirks)]
+
+
+def _is_rough_likeness(baseline: Baseline, loop: int) -> bool:
+    """Whether the running tuning rests only on a regression that the rows do not quite bear out."""
+    estimator, running = baseline.estimator, baseline.estimator.running
+    is_borne_out = baseline.scenario.is_closed_loop or running.is_exact[loop] or running.is_faithful[loop]
+    return not (is_borne_out or estimator.blocks[loop].running or estimator.is_rehearsed or is_unknown(estimator, loop))
 
 
 def is_running_known(baseline: Baseline, loop: int) -> bool:

@@ -112,7 +112,7 @@ def check_plant_kind(estimator: Counterfactual, schema: Schema, loop: int) -> li
     scenario, state = estimator.scenario, schema.state[loop]
     is_held_by_pid = scenario.is_recognised[loop] and not estimator.running.tests[loop]
     gain = float(scenario.running.kp[loop]) if is_held_by_pid else 0.0
-    if kind := unmodelled_kind(estimator.replayed, loop, gain):
+    if kind := unmodelled_kind(estimator.replayed, loop, gain, estimator.identified.best.own(loop)):
         return [
             fault(
                 f"{state} seems to be a plant that {kind.value}. stitchrl cannot model that, and a lower gain or less "

@@ -14,6 +14,7 @@ from stitchrl.data.schema import Schema
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.law import Law, nearest_law
 from stitchrl.estimators.response.running import CLOSE, WINDOWS
+from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, DOUBTFUL_MISFIT, cycle_period
 from stitchrl.tasks.verdict import Check, doubt, fault
 
 FULL_TURNS = (360.0, 2 * math.pi)
@@ -121,11 +122,20 @@ def _ignores_setpoint(estimator: Counterfactual, loop: int) -> bool:
     is_automatic = (running.activity[:, loop] == Activity.AUTOMATIC) & ~running.is_earlier[:, loop]
     if running.tests[loop] or running.is_exact[loop] or log.is_duty or is_automatic.mean() < 1 / 4:
         return False
+    evidence = estimator.scenario.evidence[loop]
+    if (
+        estimator.scenario.is_closed_loop
+        and evidence.excitation > AMPLE_EXCITATION
+        and evidence.misfit < DOUBTFUL_MISFIT
+    ):
+        return False  # a simulated block follows this set point as the log does, however sluggishly
     measured, setpoints, errors = (columns[is_automatic, loop] for columns in (log.measured, log.setpoints, log.errors))
     if np.mean(errors**2) < CLOSE * measured.var():
         return False
     if setpoints.std() < CLOSER * measured.std() / 2:
         return not measured.min() <= setpoints.mean() <= measured.max() and not running.is_recognised[loop]
+    if cycle_period(errors) and cycle_period(measured):
+        return False  # a loop that rings on its own drowns its set point
     steady = replace(log, setpoints=np.tile(log.measured.mean(axis=0), (len(log), 1)), kept_points={})
     left = [1 - _law_of(one, loop, WINDOWS[1], is_automatic).explained for one in (log, steady)]
     return left[0] > NEEDLESS_SETPOINT * left[1]

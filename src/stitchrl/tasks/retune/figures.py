@@ -238,11 +238,10 @@ def _remarks(estimator: Counterfactual, policy: PIDPolicy) -> list[str]:
         remarks.append(f"{share:.0%} of the rows were in manual. They show the response, but count in no cost.")
     scenario, log = estimator.scenario, estimator.log
     for i, name in enumerate(policy.schema.action):
-        is_assumed = log.is_averaged[i] is None and scenario.shows_noise(i) and not scenario.running.kd[i]
-        if is_assumed and scenario.scan < 1 / 2 and np.ptp(log.actions[:, i]):
+        if scenario.may_be_averaged(i) and not log.recordings[i].measured.is_thin and np.ptp(log.actions[:, i]):
             remarks.append(
-                "The rows were taken for snapshots. If they are averages, they hide noise, and a higher gain will move "
-                f"{name} more than this says."
+                "No step shows whether the rows are snapshots or averages, so no derivative is offered. If they are "
+                f"averages, they hide noise, and a higher gain will move {name} more than this says."
             )
     low, high = logged.min(axis=0), logged.max(axis=0)
     for i, name in enumerate(policy.schema.action):

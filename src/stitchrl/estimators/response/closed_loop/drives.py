@@ -30,7 +30,7 @@ class LoggedLoop(NamedTuple):
     feedforward: Array  # the running block's, for each disturbance
     bounds: Array  # the action's, as far as they can be guessed
     recordings: LoopRecordings
-    shows_averages: bool  # whether the set point's steps are smeared by them
+    shows_averages: bool | None  # whether steps are smeared by them. With no steps, they look just like snapshots
 
     def part(self, rows: Array) -> "LoggedLoop":
         tags = LoopRecordings._make(tag._replace(is_recorded=tag.is_recorded[rows]) for tag in self.recordings)

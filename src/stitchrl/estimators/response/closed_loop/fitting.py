@@ -67,7 +67,7 @@ def disagreement(path: Path, guess: Path) -> float:
 
 def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: Generator) -> FittedLoop | None:
     guesses, is_credible, rough, declared, unknown = starts
-    historian = Historian(is_averaged=loop.shows_averages and scan < 1)
+    historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
     pace = max(guesses[0].response_time - 0.5, 0.5)
     steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
     likelihood = loop.likelihood(steps, scan)

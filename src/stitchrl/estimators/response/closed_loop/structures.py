@@ -111,7 +111,7 @@ class LoopSearch:
         leaders = sorted((min(own, key=lambda pair: pair[0]) for own in scored.values()), key=lambda pair: pair[0])
         starts = [model for misses, model in leaders[:STARTS] if math.isfinite(misses)]
         fits = [likelihood.improve(model, plant_terms(model) + self._own_terms(model), QUICK_STEPS) for model in starts]
-        return self.ranked(fits)[0] if fits else None
+        return next((fit for fit in self.ranked(fits) if math.isfinite(fit.deviance)), None)
 
     def _own_terms(self, model: LoopModel) -> tuple[str, ...]:
         return tuple(name for name in self.tuned if name not in ("ki", "kd") or value_of(model, name))
@@ -128,11 +128,13 @@ class LoopSearch:
                 for gain in LOOP_GAINS:
                     yield kind, Path(math.copysign(gain / (size * controller), tuning.kp), ratio * delay, delay)
 
-    def developed(self, fit: LoopFit) -> LoopFit:
-        """With all that the log clearly asks for, and nothing else."""
+    def developed(self, fit: LoopFit) -> LoopFit | None:
+        """With all that the log clearly asks for, and nothing else. None if the loop then runs away."""
         if not fit.model.path.second_lag:
             fit = self.ranked([fit, self.with_plant(fit, _second_order(fit.model.path))])[0]
         fit = self._with_quirks(self.likelihood.improve(fit.model, fit.free), MOST_QUIRKS)
+        if not math.isfinite(fit.deviance):
+            return None
         if "kp" in self.tuned and fit.model.tuning.setpoint_weight < SOFT_WEIGHT:
             fit = self.ranked([fit, *self._softened_otherwise(fit)])[0]
         if "kp" in self.tuned:
@@ -145,7 +147,7 @@ class LoopSearch:
             plainer = self.likelihood.improve(model, others, QUICK_STEPS)
             is_unseen = name == "rate_limit" and not self._shows_rate(fit.model.quirks.rate_limit)
             fit = plainer if is_unseen or plainer.deviance < fit.deviance + CLEAR_GAIN else fit
-        return fit
+        return fit if math.isfinite(fit.deviance) else None
 
     def _shows_rate(self, limit: float) -> bool:
         """Whether the logged action ever runs at this rate for a row, and never much faster."""
@@ -210,6 +212,8 @@ class LoopSearch:
         for _ in range(most):
             likelihood.follow_the_loads(fit.rows)
             fit = likelihood.score(fit.model, fit.free)
+            if not math.isfinite(fit.deviance):  # with the valve where it really stood, this loop runs away
+                break
             trials, inflation = self._hopeful(fit)
             fits = self.ranked([likelihood.improve(model, free, QUICK_STEPS) for model, free in trials])
             if not fits or fits[0].deviance > fit.deviance - CLEAR_GAIN * inflation:
