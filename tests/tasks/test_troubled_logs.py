@@ -257,6 +257,11 @@ def test_a_relay_test_that_was_logged_as_averages_is_known_for_one():
     assert result.verdict == "doubtful" and says(result, "rows that are averages")
 
 
+def test_a_relay_test_cannot_vouch_for_a_small_saving():
+    case, result = answered(7076, "relay_test")
+    assert true_cost_ratio(case, result) > 1 and result.verdict == "doubtful"
+
+
 def test_readings_that_are_joined_by_lines_are_named():
     log = Rig(1, (60, 10), 8, steps([60, 66, 57, 63, 60], 360), first_action=40, noise=0.1).log((1, 70, 0))
     result = fit(log.assign(PV=np.interp(log.index, log.index[::30], log.PV[::30])), **BOUNDED, restarts=1)

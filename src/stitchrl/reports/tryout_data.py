@@ -218,7 +218,7 @@ def _limits(tryout: Tryout) -> dict[str, Any]:
         "pace": scenario.best.own(0).response_time,
         "showsNoise": scenario.shows_noise(0),
         "modelError": comparison.LEAST_MODEL_ERROR + comparison.MISFIT_ERROR * scenario.evidence[0].misfit,
-        "valveError": comparison.ROUGH_VALVE_ERROR * tryout.is_sticking,
+        "roughness": tryout.roughness,
         "otherMix": comparison.OTHER_MIX,
         "otherDuty": comparison.OTHER_DUTY,
         "partErrors": comparison.PART_ERRORS,

@@ -17,7 +17,6 @@ CROSSOVER = 0.2  # radians in the plant's response time, at which a usual tuning
 RELAY_SHARE = 0.25  # of a relay's swing, so that a PID stays clear of the limits
 QUICK_HOLD, LONGEST_LAG = 2.5, 5  # on a busy day: times the response time and the lag, which counts up to so many of it
 SMALL_STEPS = 0.3  # the share of the steps that is left on a quiet day
-CALM = 0.3  # the same of the loads and the noise, which stands for a day of large steps
 FIRST_ROWS = 5
 SHORTEST_HOLD = 3  # rows. A shorter level of the set point is a step that an average caught halfway
 STEPPED = 0.05  # of the rows; a set point that changes on more has no levels to put in another order
@@ -63,7 +62,6 @@ def other_days(day: Loops, response: Response) -> dict[str, Loops]:
     turns = (np.arange(len(day))[:, None] / hold + np.arange(day.count) / day.count).astype(int)
     return {
         "with small steps": replace(day, setpoints=middle + SMALL_STEPS * (day.setpoints - middle)),
-        "with little noise and load": replace(day, measured=middle + CALM * (day.measured - middle)),
         "with steps in quick succession": replace(day, setpoints=middle + sizes * LEVELS[turns % len(LEVELS)]),
     }
 

@@ -18,7 +18,7 @@ function savingOf(costs, running, limits) {
   const scaled = costs.map((parts, response) => parts.map(cost => cost * running.scales[response]));
   const byResponse = Float64Array.from(scaled, meanOf).sort(), cost = meanOf(byResponse), logged = meanOf(running.costs);
   const change = Math.abs(cost - logged);
-  const modelError = limits.modelError * Math.min(change, 2 * cost) + limits.valveError * cost;
+  const modelError = limits.modelError * Math.min(change, 2 * cost) + limits.roughness * cost;
   const below = cost - quantileOf(byResponse, 0.025), above = quantileOf(byResponse, 0.975) - cost;
   const surprises = running.costs.map((old, part) => meanOf(scaled.map(parts => parts[part])) - cost / logged * old);
   const days = running.isRehearsed ? limits.otherDuty * cost : limits.partErrors * deviationOf(surprises) / Math.sqrt(surprises.length);

@@ -14,11 +14,11 @@ from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.rehearsal import reordered_setpoints
 from stitchrl.estimators.response.replay import Trace
 from stitchrl.estimators.response.replay_kernel import Plant
-from stitchrl.estimators.response.running import FAITHFUL
+from stitchrl.estimators.response.running import FAITHFUL, PlantTest
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
 from stitchrl.tasks.retune.checks import is_sticking, is_unknown
-from stitchrl.tasks.retune.comparison import Comparison
+from stitchrl.tasks.retune.comparison import RELAY_ERROR, ROUGH_VALVE_ERROR, Comparison
 
 FEW_RESPONSES = 8  # for a case that is only checked
 OTHER_ORDERS = 8  # of the set point's levels, which put their mean saving within a few points
@@ -123,17 +123,22 @@ class Baseline:
         )
         return [self.comparison_of(own) for own in costs]
 
+    @cached_property
+    def roughness(self) -> float:
+        """The share of any tuning's cost by which its replay may be off, however small the change."""
+        sticks = any(is_sticking(self.estimator, loop) for loop in range(self.replay.log.count))
+        return ROUGH_VALVE_ERROR * sticks + RELAY_ERROR * (PlantTest.RELAY in self.estimator.running.tests)
+
     def comparison_of(self, costs: Array) -> Comparison:
         """`costs` is (responses, parts), for the first of the responses."""
         running, loops = self._running_costs[: len(costs)], range(self.replay.log.count)
         means, logged = running.mean(axis=1, keepdims=True), self.logged.mean()
         scales = np.divide(logged, means, out=np.ones(means.shape), where=means * logged > 0)
-        sticks = any(is_sticking(self.estimator, loop) for loop in loops)
         return Comparison.of(
             scales * costs,
             (scales * running).mean(axis=0),
             self.scenario.evidence,
-            sticks,
+            self.roughness,
             self.estimator.has_rehearsed_steps,
             len(self.replay.log) / max(self.responses[0].own(loop).response_time for loop in loops),
         )

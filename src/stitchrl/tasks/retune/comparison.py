@@ -12,6 +12,7 @@ from stitchrl.estimators.response.identification import ResponseEvidence
 LEAST_MODEL_ERROR = 0.05
 MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
+RELAY_ERROR = 0.15  # the same after a relay test, which shows the plant at one pace, and slow loads hardly at all
 OTHER_DUTY = 0.1  # of the new cost, since a test does not show which steps the loop really meets
 # With these, the interval held what generated loops saved on a fresh day about 95% of the time.
 PART_ERRORS = 1.65  # standard errors over the parts of the log
@@ -49,16 +50,13 @@ class Comparison(NamedTuple):
         costs: Array,
         logged: Array,
         evidence: list[ResponseEvidence],
-        is_sticking: bool,
+        roughness: float,
         is_rehearsed: bool,
         paces: float,
     ) -> "Comparison":
         change, cost = abs(costs.mean() - logged.mean()), abs(costs.mean())
         share = LEAST_MODEL_ERROR + MISFIT_ERROR * max(own.misfit for own in evidence)
-        model_error = share * min(change, 2 * cost)
-        if is_sticking:
-            model_error += ROUGH_VALVE_ERROR * cost
-        return cls(costs, logged, model_error, is_rehearsed, paces)
+        return cls(costs, logged, share * min(change, 2 * cost) + roughness * cost, is_rehearsed, paces)
 
     @property
     def cost(self) -> float:

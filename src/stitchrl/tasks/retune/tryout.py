@@ -17,7 +17,6 @@ from stitchrl.policies.pid import Gains
 from stitchrl.tasks.outcome import Outcome
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.baseline import Baseline
-from stitchrl.tasks.retune.checks import is_sticking
 from stitchrl.tasks.retune.comparison import Comparison
 from stitchrl.tasks.retune.figures import policy_with
 from stitchrl.tasks.retune.freedom import freedom_of
@@ -57,7 +56,7 @@ class Tryout(NamedTuple):
     recipe: Recipe
     objections: list[str]  # to the log itself
     checks_leap: bool
-    is_sticking: bool
+    roughness: float  # as in `Baseline`
 
 
 def add_tryout(outcome: Outcome, judge: Judge, checks: list[Check]) -> None:
@@ -99,7 +98,7 @@ def add_tryout(outcome: Outcome, judge: Judge, checks: list[Check]) -> None:
         recipe=judge.settings.recipe,
         objections=verdict_of(checks).objections,
         checks_leap=bool(whole.scenario.is_recognised[0]) and not estimator.running.tests[0],
-        is_sticking=is_sticking(estimator, 0),
+        roughness=whole.roughness,
     )
     outcome.evidence = outcome.evidence._replace(tryout=tryout)
 
