@@ -130,6 +130,18 @@ def test_a_running_tuning_that_only_a_rough_regression_shows_is_doubtful():
     assert result.verdict == "doubtful" and "position feedback" in result.reasons[0]
 
 
+@pytest.mark.parametrize(("seed", "quirk"), [(524, "position"), (536, "position"), (517, "filter"), (579, "filter")])
+def test_a_lag_that_another_tuning_would_make_up_for_counts_in_the_margins(seed, quirk):
+    case = generated(seed, quirk=quirk, kind="flow", recording="snapshot", setpoint="steps", row=1)
+    result = fit(case.frame, **case.keys)
+    assert result.verdict == "unsupported" or sensitivity(case, Tuning(*result.tuning)) < 2.3
+
+
+def test_a_band_that_only_patches_the_direct_fit_blames_no_valve():
+    case = generated(81407)
+    assert "valve sticks" not in said(fit(case.frame, **case.keys, block=Block(**case.block)))
+
+
 def test_the_stated_sensitivities_hold_in_the_true_block():
     case, result = given(**WITH_DERIVATIVE)
     running_peak = loop_of(result)["old"]["margins"]["peak_sensitivity"]

@@ -26,7 +26,7 @@ def is_averaged(values: Array, is_linked: Array) -> bool | None:
     trace = Trace(values, is_linked)
     turns = np.diff(trace.is_change.astype(np.int8), prepend=0, append=0)
     firsts, stops = np.flatnonzero(turns == 1), np.flatnonzero(turns == -1)
-    is_rest = np.pad(is_linked & ~trace.is_change, REST)
+    is_rest = np.pad(~trace.is_change, REST, constant_values=True)
     is_alone = np.all([is_rest[firsts + row] & is_rest[stops + REST + row] for row in range(REST)], axis=0)
     firsts, lengths = firsts[is_alone], (stops - firsts)[is_alone]
     sizes = np.abs(trace.values[firsts + lengths - 1] - trace.values[firsts - 1])

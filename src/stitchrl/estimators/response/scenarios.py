@@ -167,7 +167,7 @@ class _Finder:
                 np.random.default_rng(number),
             )
             fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
-            if fit is None or fit.action_misfit > UNEXPLAINED_ACTION:
+            if fit is None or fit.action_misfit > UNEXPLAINED_ACTION or not is_possible(fit.models[0].tuning.gains()):
                 return None
             if self._is_wild(number, fit, scan) or (is_credible and self._is_direct_better(number, fit, rough, scan)):
                 return None

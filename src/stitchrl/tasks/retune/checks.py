@@ -8,6 +8,7 @@ from stitchrl.data.schema import Schema
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.prediction_error import LEAST_DAMPING
 from stitchrl.estimators.response.scenario import Scenario
+from stitchrl.estimators.response.scenarios import WORSE_MISFIT
 from stitchrl.estimators.response.stability import unmodelled_kind
 from stitchrl.policies.pid import Gains
 from stitchrl.tasks.retune.comparison import Comparison
@@ -35,13 +36,22 @@ def is_sticking(estimator: Counterfactual, loop: int) -> bool:
     fits quite right either, so the win must grow with their number, unless the band is too wide to come from that.
     """
     evidence, valve = estimator.scenario.evidence[loop], estimator.identified.best.valves[loop]
-    if estimator.is_rehearsed and evidence.misfit > DOUBTFUL_MISFIT:
-        return False  # with no loop to cycle, a band only patches a fit that is wrong anyway
+    if is_band_a_patch(estimator, loop):
+        return False
     needed = CLEAR_STICTION if is_unknown(estimator, loop) else 0.0
     is_scanned = estimator.running.is_exact[loop] and estimator.scenario.scan >= 1
     if not is_scanned and valve.band + valve.trail < WIDE_BAND * 2 * valve.reach:
         needed = max(CLEAR_STICTION, STICTION_A_ROW * evidence.rows)
     return evidence.stiction_gain > needed
+
+
+def is_band_a_patch(estimator: Counterfactual, loop: int) -> bool:
+    """Whether the direct fit is wrong anyway, so that any band in its valve only patches it."""
+    evidence, misfit = estimator.scenario.evidence[loop], estimator.identified.evidence[loop].misfit
+    if estimator.is_rehearsed:
+        return misfit > DOUBTFUL_MISFIT
+    # The closed-loop fit, whose valve is smooth, explains the steps far better.
+    return evidence.excitation >= AMPLE_EXCITATION and misfit > evidence.misfit + WORSE_MISFIT
 
 
 def is_unknown(estimator: Counterfactual, loop: int) -> bool:

@@ -14,7 +14,7 @@ from stitchrl.tasks.diagnosis.sensor import frozen_sensor
 from stitchrl.tasks.diagnosis.valve import play_in_words, stuck_valve, valve_defect
 from stitchrl.tasks.outcome import Judgement
 from stitchrl.tasks.retune.advice import advised_test, in_words
-from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, CLEAR_STICTION, is_sticking, is_unknown
+from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, CLEAR_STICTION, is_band_a_patch, is_sticking, is_unknown
 from stitchrl.tasks.retune.historian_checks import are_rows_too_slow, too_slow
 from stitchrl.tasks.retune.judging import Judge
 from stitchrl.tasks.retune.result import LoopFigures
@@ -56,7 +56,8 @@ class Condition:
         if is_sticking(estimator, loop) and not are_rows_too_slow(estimator, loop):
             trailing, is_clear = valve.trail / (valve.band or 1.0), evidence.stiction_gain > CLEAR_STICTION
             return play_in_words(record.state, record.action, valve.band + valve.trail, trailing, is_clear)
-        is_cleared = evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < CLOSE_MISFIT and not valve.band
+        is_smooth = not valve.band or is_band_a_patch(estimator, loop)
+        is_cleared = is_smooth and evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < CLOSE_MISFIT
         return None if is_cleared or estimator.running.tests[loop] else valve_defect(record)
 
     def check_valve(self) -> list[Check]:

@@ -13,13 +13,13 @@ MOST_UNSEEN = 1.7  # blocks that were rightly recovered stayed below 1.5, even f
 LOAD_ROWS = 6  # over so many, a filter, a skew or compression alters the action's answer little
 
 
-def unseen_feedback(likelihood: Likelihood, fit: LoopFit, rows: int) -> float:
+def unseen_feedback(likelihood: Likelihood, fit: LoopFit) -> float:
     """How far the fit's P and I would move the action against what the simulation misses, over how far it did move.
 
-    A move is from the mean of so many `rows` to the mean of the next.
+    A move is from the mean of LOAD_ROWS rows to the mean of the next.
     """
     tuning, (measured, action) = fit.model.tuning, likelihood.filled(likelihood.logged - fit.rows)
-    move = np.repeat([1, -1], rows) / rows
+    move = np.repeat([1, -1], LOAD_ROWS) / LOAD_ROWS
     is_counted = np.convolve(~likelihood.is_counted[1], np.ones(len(move)), "valid") == 0
     if not is_counted.any():
         return 0.0

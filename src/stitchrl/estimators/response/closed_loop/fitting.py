@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from stitchrl.estimators.response.closed_loop.drives import LoggedLoop, scans_a_row
-from stitchrl.estimators.response.closed_loop.feedback import LOAD_ROWS, MOST_UNSEEN, unseen_feedback
+from stitchrl.estimators.response.closed_loop.feedback import MOST_UNSEEN, unseen_feedback
 from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit, changed, value_of
 from stitchrl.estimators.response.closed_loop.plausible import evidence_of, plausible_models
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, Historian, LoopModel
@@ -85,12 +85,12 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
 
     def recovered_from(tuning: BlockTuning) -> LoopFit | None:
         fit = searched(tuning, TUNING)
-        if not fit or (excess := unseen_feedback(likelihood, fit, LOAD_ROWS)) <= MOST_UNSEEN:
+        if not fit or (excess := unseen_feedback(likelihood, fit)) <= MOST_UNSEEN:
             return fit
         # The gain is then taken from the answer to loads, and held, or the fit would slide back.
         found = fit.model.tuning
         held = searched(found._replace(kp=found.kp / excess, kd=0.0, setpoint_weight=1.0), TUNING[1:])
-        if not held or unseen_feedback(likelihood, held, LOAD_ROWS) > MOST_UNSEEN:
+        if not held or unseen_feedback(likelihood, held) > MOST_UNSEEN:
             return None
         # Compression makes that gain only a ceiling. The usual b of 1, with the same kick, stands unless it fits worse.
         kp, weight = held.model.tuning.kp, held.model.tuning.setpoint_weight

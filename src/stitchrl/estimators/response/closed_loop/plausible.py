@@ -11,6 +11,7 @@ from stitchrl.estimators.response.closed_loop.structures import (
     PARTS,
     PLANT,
     QUICK_STEPS,
+    LoopSearch,
     criterion,
     inflation_of,
     may_have_linked_load,
@@ -29,11 +30,12 @@ from stitchrl.estimators.response.model import Path
 from stitchrl.estimators.response.prediction_error import solve
 
 SHRINKINGS = 5  # halvings of a draw, before it is given up
+HIDDEN_LAG = 50.0  # of the deviance. True filters and position feedbacks lost by up to about so much to a wrong tuning
 HIDDEN_GAINS = (1.25, 1.55, 2.0)  # factors on the plant's slope that a load with the set point's cause might hide
 
 
 def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rng: Generator) -> list[LoopModel]:
-    """The best, the rivals that are not ruled out, those with more dead time, then draws from their uncertainty."""
+    """The best, the rivals that are not ruled out, those with more dead time or lag, then draws around them."""
     best = fits[0]
     behind = np.array(
         [(criterion(likelihood, fit) - criterion(likelihood, best)) / inflation_toward(fit, best) for fit in fits]
@@ -43,6 +45,7 @@ def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rn
     slopes = [likelihood.slopes(fit, fit.free) for fit in fits]
     roots = [inflation_of(fit, own.rows, own.gram).root for fit, own in zip(fits, slopes, strict=True)]
     models = [fit.model for fit in fits] + _with_more_dead_time(likelihood, fits)
+    models += [fit.model for fit in LoopSearch(likelihood, ()).smoothed(best) if _behind(fit, best) < HIDDEN_LAG]
     if may_have_linked_load(likelihood):
         models += _with_more_gain(likelihood, best)
     for number in rng.choice(len(fits), max(0, count - len(models)), p=odds / odds.sum()):

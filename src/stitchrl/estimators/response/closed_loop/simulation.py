@@ -41,7 +41,9 @@ class Historian(NamedTuple):
         # A mean of a few long steps, each taken at its end, would be newer than a mean of many short scans.
         shift = self.shift * steps - ((1 - scan * steps) / 2 if self.is_averaged else 0.0)
         pole = math.exp(-1 / (steps * self.action_lag)) if self.action_lag else 0.0
-        return [(shift + self.skew * steps, window, 0.0), (shift, window, pole)]
+        # In `record` an output acts for the whole step that it ends, but a valve has yet to answer the last scan.
+        unanswered = (1 + min(scan * steps, 1)) / 2 if self.action_lag else 0.0
+        return [(shift + self.skew * steps, window, 0.0), (shift - unanswered, window, pole)]
 
     def recorded(self, run: Array, edges: Array, steps: int, scan: float) -> Array:
         """(2, rows): how it would have kept a measurement and an action that have `steps` a row."""

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.estimators.response.closed_loop.feedback import MOST_UNSEEN, unseen_feedback
 from stitchrl.estimators.response.closed_loop.likelihood import OWNERS, Likelihood, LoopFit, changed, value_of
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, Historian, LoopModel
 from stitchrl.estimators.response.model import Path, Quirks
@@ -28,6 +27,7 @@ WILD_MISSES = 10.0  # times the least variance that any fit leaves of the measur
 SETTLING_SHARES = (0.25, 1.0, 4.0, 16.0)  # of the loop's pace: the times in which a limit might let a usual step pass
 RAMP_FACTORS = np.geomspace(0.4, 2.5, 19)
 LAG_SHARES = (0.1, 0.5)  # of the pace
+LONG_LAG = 2.0  # paces, or rows if they are longer. From a shorter one a fit slides back to no lag at all
 RATE_LEEWAY = 0.2
 GAP_SHARES = (0.03, 0.1)  # of a usual step
 SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
@@ -137,8 +137,7 @@ class LoopSearch:
             return None
         if "kp" in self.tuned and fit.model.tuning.setpoint_weight < SOFT_WEIGHT:
             fit = self.ranked([fit, *self._softened_otherwise(fit)])[0]
-        if "kp" in self.tuned:
-            fit = self.ranked([fit, *self._smoothed(fit)])[0]
+        fit = self.ranked([fit, *self.smoothed(fit)])[0]
         for name in (name for name in fit.free if name in EXTRAS):
             others = tuple(other for other in fit.free if other != name)
             model = changed(fit.model, **{name: 0.0})
@@ -159,18 +158,19 @@ class LoopSearch:
         """A lag or a ramp softens the answer to a step much as a low set-point weight does."""
         likelihood, plain = self.likelihood, changed(fit.model, setpoint_weight=1.0, kd=0.0)
         free = tuple(name for name in fit.free if name not in ("setpoint_weight", "kd"))
-        for name, others in self._abrupt(fit._replace(model=plain)).items():
-            if name in ("action_lag", "setpoint_ramp") and name not in free:
-                yield likelihood.improve(self._nearest(name, others).model, (*free, name), 2 * QUICK_STEPS)
+        starts = self._abrupt(fit._replace(model=plain))
+        starts["action_lag"].append(_with_more_lag(plain, "action_lag", likelihood.pace(plain)))
+        for name in (name for name in ("action_lag", "setpoint_ramp") if name in starts and name not in free):
+            yield likelihood.improve(self._nearest(name, starts[name]).model, (*free, name), 2 * QUICK_STEPS)
 
-    def _smoothed(self, fit: LoopFit) -> Iterator[LoopFit]:
-        """Where the action lacks the measurement's noise, a lag is tried in full: the tuning has made up for it."""
+    def smoothed(self, fit: LoopFit) -> Iterator[LoopFit]:
+        """A tuning that is free makes up for a lag, or for part of one. So each is tried in full, or longer."""
         likelihood = self.likelihood
-        if likelihood.is_thin or {*LAGS, "gap"} & set(fit.free) or unseen_feedback(likelihood, fit, 1) <= MOST_UNSEEN:
+        if "kp" not in fit.free or likelihood.is_thin or "gap" in fit.free:
             return
         for name in LAGS:
-            model = changed(fit.model, **{name: max(LAG_SHARES) * likelihood.pace(fit.model)})
-            yield likelihood.improve(model, (*fit.free, name), 2 * QUICK_STEPS)
+            model = _with_more_lag(fit.model, name, LONG_LAG * max(likelihood.pace(fit.model), 1.0))
+            yield likelihood.improve(model, tuple(dict.fromkeys((*fit.free, name))), 2 * QUICK_STEPS)
 
     def _nearest(self, name: str, models: list[LoopModel], beaten: float = math.inf) -> LoopFit:
         """The best of these sizes of a quirk. A ramp's is refined if its deviance is below `beaten`."""
@@ -286,6 +286,12 @@ class LoopSearch:
             for offset in (0.0, 1.0)
         ]
         return found
+
+
+def _with_more_lag(model: LoopModel, name: str, extra: float) -> LoopModel:
+    """More of one of LAGS, in about the same loop: a fit that lacked it made up for it by dead time and a low gain."""
+    delay, kp = model.path.delay - extra * (name == "action_lag"), model.tuning.kp + model.tuning.ki * extra
+    return changed(model, **{name: value_of(model, name) + extra}, delay=max(delay, 0.0), kp=kp)
 
 
 def _second_order(path: Path) -> Path:
