@@ -262,6 +262,11 @@ def test_a_relay_test_cannot_vouch_for_a_small_saving():
     assert true_cost_ratio(case, result) > 1 and result.verdict == "doubtful"
 
 
+def test_slow_ramps_between_shutdowns_cannot_vouch_for_a_firm_tuning():
+    result = fitted(troubled(110266, None))
+    assert result.verdict != "supported" and says(result, "the dead time could be")
+
+
 def test_readings_that_are_joined_by_lines_are_named():
     log = Rig(1, (60, 10), 8, steps([60, 66, 57, 63, 60], 360), first_action=40, noise=0.1).log((1, 70, 0))
     result = fit(log.assign(PV=np.interp(log.index, log.index[::30], log.PV[::30])), **BOUNDED, restarts=1)
