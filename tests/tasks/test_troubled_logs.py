@@ -262,9 +262,10 @@ def test_a_relay_test_cannot_vouch_for_a_small_saving():
     assert true_cost_ratio(case, result) > 1 and result.verdict == "doubtful"
 
 
-def test_slow_ramps_between_shutdowns_cannot_vouch_for_a_firm_tuning():
-    result = fitted(troubled(110266, None))
-    assert result.verdict != "supported" and says(result, "the dead time could be")
+@pytest.mark.parametrize("seed", [110266, 120238])
+def test_a_lead_that_cancels_a_false_lag_hides_no_dead_time(seed):
+    result = fitted(case := troubled(seed, None))
+    assert result.verdict == "unsupported" or truth.sensitivity(case, typed(case, result)) < 2.2
 
 
 def test_readings_that_are_joined_by_lines_are_named():

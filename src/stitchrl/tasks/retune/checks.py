@@ -19,7 +19,6 @@ LEAST_EXCITATION, CLEAR_EXCITATION = 4.0, 5.0
 AMPLE_EXCITATION = 12.0  # from which a tuning that saves nothing says more of the plant than of the log
 CYCLING_EXCITATION = 10.0  # the least in a loop that cycles, which a fit can match with quite the wrong plant
 DOUBTFUL_MISFIT, HOPELESS_MISFIT = 0.25, 0.6  # of that response, which no structure explains
-UNKNOWN_PACE = 10.0  # times the usual plausible response time. With such a rival, the truth may lie anywhere between
 CLEAR_STICTION = 30.0  # of the BIC, by which a sticking valve must win to be more than a suspicion
 STICTION_A_ROW = 0.06  # of the same, which sound valves did not reach on slow or averaged rows
 WIDE_BAND = 0.3  # of the action's range. The bands that such rows lent to sound valves stayed under a tenth
@@ -115,12 +114,6 @@ def _check_response(estimator: Counterfactual, schema: Schema, loop: int) -> Che
         )
     if evidence.excitation < CLEAR_EXCITATION:
         return doubt(f"The log's steps show {subject} only roughly.")
-    paces = [response.own(loop).response_time for response in estimator.scenario.plausible]
-    if max(paces) > UNKNOWN_PACE * np.median(paces):
-        longest = duration(max(paces) * log.clock.period, log.clock.unit)
-        return doubt(
-            f"The log's moves are too slow to show {subject} at first: the dead time could be up to {longest}."
-        )
     return merit(f"The log's steps show clearly {subject}.")
 
 

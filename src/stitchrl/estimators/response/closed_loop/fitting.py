@@ -23,6 +23,7 @@ WEIGHT_TOLERANCE = 0.15
 COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
+SUSPECT_LEAD = 5.0  # rows. A longer lead mostly cancels a false lag, in a fit that has missed the dead time
 SLOWER = 1.2  # times the dead time, from which the direct fit is the more dangerous plant
 FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
@@ -74,12 +75,9 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
 
     def searched(tuning: BlockTuning, tuned: tuple[str, ...]) -> LoopFit | None:
         search = LoopSearch(likelihood, tuned)
-        first = (
-            search.from_guess(tuning, guesses[0], historian)
-            if is_credible
-            else search.from_grid(tuning, guesses, historian)
-        )
-        if is_credible and first is None and tuning is rough:
+        is_near = is_credible and guesses[0].lead < SUSPECT_LEAD
+        first = search.from_guess(tuning, guesses[0], historian) if is_near else None
+        if not is_near or (first is None and tuning is rough):
             first = search.from_grid(tuning, guesses, historian)
         return first and search.developed(first)
 
