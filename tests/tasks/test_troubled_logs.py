@@ -268,6 +268,11 @@ def test_a_lead_that_cancels_a_false_lag_hides_no_dead_time(seed):
     assert result.verdict == "unsupported" or truth.sensitivity(case, typed(case, result)) < 2.2
 
 
+def test_a_long_derivative_gives_away_a_plant_that_passes_for_a_level():
+    result = fitted(troubled(130391, None))
+    assert result.verdict == "doubtful" and "integrate twice" in result.reasons[0]
+
+
 def test_readings_that_are_joined_by_lines_are_named():
     log = Rig(1, (60, 10), 8, steps([60, 66, 57, 63, 60], 360), first_action=40, noise=0.1).log((1, 70, 0))
     result = fit(log.assign(PV=np.interp(log.index, log.index[::30], log.PV[::30])), **BOUNDED, restarts=1)

@@ -27,6 +27,7 @@ CLEAR_CYCLE = 0.5  # the error's correlation with itself one period later, and m
 LEAST_SAVING = 0.05  # of the cost; less is not worth touching a running loop for
 MORE_ERROR, MORE_USUAL_ERROR = 1.25, 2.0  # factors on the RMS and the median error that an operator would notice
 SHARP_RESONANCE = 1.02  # times the least damping that a fit may have
+LONG_DERIVATIVE = 8.0  # times the plant's response time. Tuning rules give about half of it, or one
 FURTHEST_LEAP = 20.0  # a factor on the controller's gain. Very sluggish loops were rightly made ten times as firm
 RUNAWAY = 10.0  # times the logged cost
 
@@ -129,7 +130,15 @@ def check_plant_kind(estimator: Counterfactual, schema: Schema, loop: int) -> li
                 "derivative could fail to hold it. Tune it from its physics."
             )
         ]
-    slow = scenario.best.own(loop).rates[0]
+    path = scenario.best.own(loop)
+    if gain and path.is_integrating and scenario.running.kd[loop] / gain > LONG_DERIVATIVE * path.response_time:
+        return [
+            doubt(
+                f"The running tuning has far more derivative than a level needs, so {state} may integrate twice, as a "
+                "position does under a force. If so, keep the derivative: less could fail to hold it."
+            )
+        ]
+    slow = path.rates[0]
     if slow.real < SHARP_RESONANCE * LEAST_DAMPING * abs(slow) and not is_unknown(estimator, loop):
         return [
             doubt(
