@@ -85,7 +85,7 @@ def test_the_printed_numbers_are_the_policy_in_the_blocks_own_form(form):
     assert_it_delivers(case, result)
 
 
-@pytest.mark.parametrize(("seed", "doubt"), [(60249, "in other orders"), (60164, "rate limit is none")])
+@pytest.mark.parametrize(("seed", "doubt"), [(200335, "in other orders"), (60164, "rate limit is none")])
 def test_a_saving_that_hangs_on_one_day_s_steps_or_a_seeming_rate_limit_is_doubtful(seed, doubt):
     case = generated(seed)
     result = fit(case.frame, **case.keys, block=Block(**case.block))
@@ -97,6 +97,26 @@ def test_a_compressed_tag_that_seems_late_hides_no_dead_time():
     case = generated(80029)
     result = fit(case.frame, **case.keys, block=Block(**case.block))
     assert result.verdict == "unsupported" or sensitivity(case, case.faceplate.typed(result.tuning)) < 2.2
+
+
+def test_the_plant_is_not_given_up_to_match_the_declared_numbers():
+    assert_it_delivers(*as_generated(200001, is_block_given=True))
+
+
+@pytest.mark.parametrize("seed", [200070, 200288], ids=["of the wrong sign", "with a vast dead time"])
+def test_a_plant_that_the_running_tuning_could_not_have_held_is_not_plausible(seed):
+    assert_it_delivers(*as_generated(seed, is_block_given=True))
+
+
+def test_a_skew_does_not_stand_in_for_a_filter():
+    case, result = as_generated(200344, is_block_given=True)
+    assert "filters PV" in said(result) and "skew" not in said(result)
+    assert_it_delivers(case, result)
+
+
+def test_a_seemingly_late_stamp_does_not_excuse_a_recovered_block_from_its_dead_time():
+    case, result = as_generated(201220, is_block_given=False)
+    assert math.isfinite(sensitivity(case, Tuning(*result.tuning)))
 
 
 def test_a_huge_gain_that_follows_the_set_point_alike_is_not_believed():

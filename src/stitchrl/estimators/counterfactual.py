@@ -86,7 +86,7 @@ class Counterfactual(Estimator):
     @cached_property
     def identified(self) -> "Identified":
         """The direct fit, which takes the logged action for what the plant got."""
-        from stitchrl.estimators.response.departures import relay_sign
+        from stitchrl.estimators.response.departures import relay_sign, sign_by_hand
         from stitchrl.estimators.response.identification import Prior, identify
         from stitchrl.estimators.response.running import PlantTest
         from stitchrl.estimators.response.sampling import FEWEST_ROWS, SHORTEST_STRETCH, most_excited
@@ -101,7 +101,8 @@ class Counterfactual(Estimator):
         for loop, (tags, test) in enumerate(zip(log.recordings, self.running.tests, strict=True)):
             # Compression holds a tag still as a sticking valve would. A relay makes moves of only one size.
             is_thin, is_relay = tags.measured.is_thin or tags.action.is_thin, test is PlantTest.RELAY
-            sign = relay_sign(log, loop) if is_relay else self.running.gain_signs[loop]
+            sign_in_test = {PlantTest.RELAY: relay_sign, PlantTest.MANUAL: sign_by_hand}.get(test) if test else None
+            sign = sign_in_test(log, loop) if sign_in_test else self.running.gain_signs[loop]
             priors.append(Prior(sign, not (is_thin or is_relay), is_relay))
         return identify(log.part(rows), self.outside[rows], priors, self.trajectories, np.random.default_rng(0))
 
@@ -112,7 +113,8 @@ class Counterfactual(Estimator):
 
         facts = LogFacts(self.rows, self.identified, self.outside, self.is_replayed, self.is_rehearsed, self.blocks)
         scan = self.scan and self.scan / self.log.clock.period
-        return scenarios_of(facts, 1.0 if self.cycle else scan)  # the plant hears of the action only once a cycle
+        found = scenarios_of(facts, 1.0 if self.cycle else scan)  # the plant hears of the action only once a cycle
+        return [one.held_by([one.running]) if one.is_closed_loop else one for one in found]
 
     @property
     def scenario(self) -> "Scenario":

@@ -122,7 +122,7 @@ def _plant(response: Response, step: float, scan: float) -> dict[str, Any]:
 
 def _spectrum(spectrum: Spectrum, responses: list[Response], scan: float) -> dict[str, Any]:
     plants = []
-    for response in responses:
+    for response, blurred_from in zip(responses, spectrum.blurred_from.tolist(), strict=True):
         path, valve = response.own(0).stepped(spectrum.step, scan), response.valves[0]
         path = path._replace(lag=min(path.lag, 1 / spectrum.leak))
         poles = np.exp(-np.array([rate for rate in path.rates if rate != math.inf], complex))
@@ -130,9 +130,10 @@ def _spectrum(spectrum: Spectrum, responses: list[Response], scan: float) -> dic
             "poles": np.column_stack([poles.real, poles.imag]),
             "sensorPole": response.quirks_of(0).stepped(spectrum.step)[SENSOR_POLE],
             "slopes": valve.slopes()[::-1] if valve.is_curved else [1.0],
+            "blurredFrom": blurred_from,
         }
         plants.append(_recursion(path) | own)
-    grid = {"frequencies": spectrum.frequencies, "isBlurred": spectrum.is_blurred.astype(int), "leak": spectrum.leak}
+    grid = {"frequencies": spectrum.frequencies, "leak": spectrum.leak}
     return grid | {"step": spectrum.step, "scan": scan, "plants": plants}
 
 

@@ -7,6 +7,7 @@ from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.law import MOST_WINDOWS
+from stitchrl.estimators.response.model import Path
 from stitchrl.estimators.response.prediction_error import solve
 from stitchrl.estimators.response.stretches import LONG_HOLD, held_rows, long_runs, runs_of
 
@@ -37,6 +38,7 @@ HALF_OTHER_TUNING = OTHER_TUNING / 4  # for each half of a side, which may be to
 PARTS_A_LAW = 3  # enough rows for a fit, and few enough to lie between overrides
 LAWFUL_QUANTILE = 0.4  # under the median, so that the usual miss is the law's even if half the log is overridden
 SETPOINT_QUANTILE = 0.9  # of a set point's changes: the usual one of a ramp or a cascade, which a step stands out from
+TRIED_LAGS, TRIED_DELAYS = (0.03, 0.15, 0.5, 2.0, 30.0), (0.0, 0.1, 0.25, 0.5)  # times the mean hold between steps
 FEWEST_CYCLES = 50  # each becomes one row, and fewer are too few to fit
 SHORTEST_CYCLE = 3  # rows; a shorter one has only one duty that switches
 DUTY_SWING = 2.5  # rows of a cycle; rounding each of its two switches to a row moves a steady duty by less
@@ -194,6 +196,23 @@ def relay_sign(log: Loops, loop: int) -> float:
     """The sign of the error at which an action with two levels nearly always switches on, as a relay does, or 0."""
     mean = np.sign(log.errors[switches_on(log, loop), loop]).mean()
     return float(np.sign(mean)) if abs(mean) > NEARLY_ALL else 0.0
+
+
+def sign_by_hand(log: Loops, loop: int) -> float:
+    """The sign of the plant's gain as steps in manual show it, or 0 if no plain lag follows the measurement closely.
+
+    A fit of one-step errors attends to quick changes, and can take the first move of an inverse response for all of it.
+    """
+    action, measured = log.actions[:, loop].copy(), log.measured[:, loop]
+    hold = len(log) / (np.count_nonzero(log.changes(action)) + 1)
+    paths = [Path(1.0, lag * hold, delay * hold) for lag in TRIED_LAGS for delay in TRIED_DELAYS]
+    signals = np.array([measured, *(path.response(action, log.edges) for path in paths)])
+    for rows in log.stretches:
+        drift = np.linalg.qr(np.vander(np.arange(rows.stop - rows.start), 2))[0]
+        signals[:, rows] -= signals[:, rows] @ drift @ drift.T
+    sizes = np.linalg.norm(signals, axis=1)
+    likeness = max(signals[1:] @ signals[0] / (sizes[1:] * sizes[0] + 1e-300), key=abs)
+    return float(np.sign(likeness)) if abs(likeness) > NEARLY_ALL else 0.0
 
 
 def proportioning_cycle(log: Loops, loop: int) -> int:

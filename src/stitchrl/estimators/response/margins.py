@@ -13,6 +13,7 @@ from stitchrl.policies.pid import Gains
 SEARCH_DENSITY, FINE_DENSITY = 24, 150  # frequencies a decade; the first finds a peak of 2 to within about 2%
 SPARSE_DENSITY = 6  # far below the crossover, where only the winding of the phase matters
 SLOWEST = 0.01  # of the plant's own pace: no useful tuning has its peak lower
+BLURRING_TURN = 0.7  # radians of phase from one frequency to the next, beyond which the worst phase is assumed
 FINEST_STEP = 1e-3  # of the plant's own pace: a faster scan moves no margin, and would lose digits
 LEAK = 1e-4  # of that frequency. Integrators leak this slowly, so that the open loop is stable for Nyquist's test
 
@@ -51,8 +52,8 @@ class Spectrum:
         self._change = 1 - np.exp(-1j * self.frequencies)
         widths = np.gradient(self.frequencies)
         self._step_energy = np.r_[0.0, widths[1:] / np.abs(self._change[1:]) ** 2 / math.pi]
-        # Where the dead time turns the phase faster than the grid follows, the worst phase is assumed.
-        self.is_blurred = widths * max(path.delay for path in paths) > 0.7
+        delays = np.reshape([path.delay for path in paths], (len(responses), loops)).max(axis=1)
+        self.blurred_from = (np.outer(delays, np.maximum.accumulate(widths)) <= BLURRING_TURN).sum(axis=1)
         sides = (1, 0) if any(valve.is_curved for response in responses for valve in response.valves) else (1,)
         self._count = len(responses)
         plants = [
@@ -74,7 +75,8 @@ class Spectrum:
         return controller_response(stepped_gains(gains, self.step, self._scan), self._change, self.leak)
 
     def robustness(self, gains: Gains) -> Robustness:
-        peaks, load_errors = walk(self._plants, self._controllers(gains), self._step_energy, self.is_blurred)
+        blurred_from = np.resize(self.blurred_from, len(self._plants))
+        peaks, load_errors = walk(self._plants, self._controllers(gains), self._step_energy, blurred_from)
         return Robustness(peaks.reshape(len(peaks), -1, self._count).max(axis=1), load_errors[:, : self._count])
 
     @np.errstate(all="ignore")

@@ -56,15 +56,15 @@ def _is_stable(returned: Array) -> bool:
     return winding == 0 and returned[0].real > 0 and returned[-1].real > 0
 
 
-def walk(plants: Array, controllers: Array, step_energy: Array, is_blurred: Array) -> tuple[Array, Array]:
+def walk(plants: Array, controllers: Array, step_energy: Array, blurred_from: Array) -> tuple[Array, Array]:
     """`plants` is (responses, loops, loops, frequencies), and `controllers` is (tunings, loops, frequencies).
 
-    Where the phase `is_blurred`, the worst one is assumed.
+    Each response has the number of a frequency in `blurred_from`, from which the worst phase is assumed.
     """
     loops, frequencies = controllers.shape[1:]
     peaks, load_errors = np.empty((2, len(controllers), len(plants)))
     returned = np.empty(frequencies, complex)
-    _walk_alone(plants, controllers, step_energy, is_blurred, returned, peaks, load_errors)
+    _walk_alone(plants, controllers, step_energy, blurred_from, returned, peaks, load_errors)
     if loops > 1:  # a routine apart, so that one loop need not wait for it to compile
         _walk_together(
             plants, controllers, step_energy, np.empty((loops, loops), complex), returned, peaks, load_errors
@@ -77,7 +77,7 @@ def _walk_alone(
     plants: Array,
     controllers: Array,
     step_energy: Array,
-    is_blurred: Array,
+    blurred_from: Array,
     returned: Array,
     peaks: Array,
     load_errors: Array,
@@ -93,7 +93,7 @@ def _walk_alone(
                     returned[f] = 1 + opened
                     distance = _squared(returned[f])
                     load_error += step_energy[f] * _squared(plant) / distance
-                    if is_blurred[f]:
+                    if f >= blurred_from[m]:
                         gap = 1 - math.sqrt(_squared(opened))
                         distance = 0.0 if gap < 0 else gap * gap
                     if distance < nearest:

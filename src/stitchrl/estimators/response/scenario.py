@@ -1,7 +1,7 @@
 """What a log shows if its block scans at a certain period: the running tuning, the responses, and the scans."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from stitchrl.estimators.response.closed_loop.between_rows import filled_in
 from stitchrl.estimators.response.closed_loop.drives import LoggedLoop, scans_a_row
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel
 from stitchrl.estimators.response.identification import ResponseEvidence
+from stitchrl.estimators.response.margins import SEARCH_DENSITY, Spectrum
 from stitchrl.estimators.response.model import Response
 from stitchrl.estimators.response.replay import Replay, Scans, Trace
 from stitchrl.estimators.response.sampling import WINDOWS, representative
@@ -51,6 +52,18 @@ class Scenario:
     @property
     def best(self) -> Response:
         return self.plausible[0]
+
+    def held_by(self, tunings: list[Gains]) -> "Scenario":
+        """Without the responses that these tunings, which really ran, could not have held.
+
+        If that rules out most of them, the fault lies with the fit or with the tunings, and all stay to show it.
+        """
+        spectrum = Spectrum(self.plausible, SEARCH_DENSITY, self.scan)
+        peaks = np.vstack([spectrum.robustness(tuning.at(None)).peak for tuning in tunings])
+        held = np.flatnonzero(np.isfinite(peaks).all(axis=0))
+        if len(held) < len(self.plausible) / 2:
+            return self
+        return replace(self, plausible=[self.plausible[number] for number in np.resize(held, len(self.plausible))])
 
     def steps_for(self, rows: int, affordable: int) -> int:
         """A row, in a replay of so many rows: one for each scan if that is affordable, or else what the plant needs."""

@@ -230,7 +230,10 @@ class _Finder:
         """`Scenario.is_automatic` and `.is_as_run`."""
         running, rows, is_rehearsed = self._running, self._replayed_rows, self._facts.is_rehearsed
         is_automatic = ((running.activity[rows] == Activity.AUTOMATIC) | running.is_open).all(axis=1)
-        return is_automatic | is_rehearsed, (running.is_earlier[rows].sum(axis=1) == 0) & (not is_rehearsed)
+        is_tested = is_rehearsed or any(
+            is_open and block.running for is_open, block in zip(running.is_open, self._facts.blocks, strict=True)
+        )
+        return is_automatic | is_rehearsed, (running.is_earlier[rows].sum(axis=1) == 0) & (not is_tested)
 
     def from_rows(self, scan: float) -> Scenario:
         """From the direct fit, and the regression for the running tuning."""

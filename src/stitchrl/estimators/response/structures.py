@@ -18,6 +18,8 @@ SLOPES = np.geomspace(0.01, 10, 7)  # tried with either sign, against the slope 
 GRID_STARTS = 3  # of clearly different dead times, since feedback gives the fit false minima
 QUICK_STEPS = 6  # for a start that is only on trial
 STICTION_PARAMETERS = 4  # counted for the band and trail: the best of many bands gains some likelihood by chance
+SUSPECT_LEAD = 5.0  # rows. A longer lead mostly cancels a false slow mode, which only follows the loads
+LEAD_PARAMETERS = 4  # more, that such a lead counts as
 RESONANT_SCALES, START_DAMPING = np.geomspace(0.2, 2, 7), 0.3  # a radian's time, over the error's time scale
 SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
 
@@ -27,6 +29,8 @@ def criterion(predictor: Predictor, fit: Fit) -> float:
     count = len(parameters_of(fit.model))
     if fit.model.valve.band:
         count += STICTION_PARAMETERS
+    if own_path(fit, predictor.loop).lead > SUSPECT_LEAD:
+        count += LEAD_PARAMETERS
     return fit.deviance + count * math.log(predictor.rows)
 
 

@@ -57,7 +57,9 @@ function savingCondition(saving, { leastSaving, runaway }) {
   if (!(1 - share <= runaway)) return [false, "It runs away on the replayed log."];
   if (share < leastSaving) return [false, `It costs ${percent(Math.abs(share))} ${share < 0 ? "more" : "less"} than the logged control: not worth a change.`];
   const found = `It saves ${percent(share)} of the cost (95% interval ${percent(low)} to ${percent(high)})`;
-  return low > 0 && worst > 0 ? [true, `${found}, and it saves under every plausible response.`] : [false, `${found}, so it may be no better than the logged control.`];
+  if (!(low > 0)) return [false, `${found}, so it may be no better than the logged control.`];
+  if (!(worst > 0)) return [false, `${found}, but under one plausible response or more it is no better than the logged control.`];
+  return [true, `${found}, and it saves under every plausible response.`];
 }
 
 function sensitivityCondition(peaks, { sensitivity }) {

@@ -41,12 +41,12 @@ function loopCurve([a, b], [c, d], slope) {
 }
 
 // Ms, which is infinite where Nyquist's test fails. Where the phase is blurred, the worst one is assumed.
-function peakOf([real, imaginary], isBlurred) {
+function peakOf([real, imaginary], blurredFrom) {
   const count = real.length;
   let nearest = 1, winding = 0;
   for (let f = 0; f < count; f++) {
     const x = real[f], y = imaginary[f];
-    nearest = Math.min(nearest, isBlurred[f] ? Math.max(1 - Math.sqrt(x * x + y * y), 0) ** 2 : (1 + x) ** 2 + y * y);
+    nearest = Math.min(nearest, f >= blurredFrom ? Math.max(1 - Math.sqrt(x * x + y * y), 0) ** 2 : (1 + x) ** 2 + y * y);
     if (f > 0 && f < count - 2 && y > 0 !== imaginary[f + 1] > 0) {
       if ((1 + x) * imaginary[f + 1] - y * (1 + real[f + 1]) > 0 === y > 0) winding += y > 0 ? -1 : 1;
     }
@@ -70,7 +70,7 @@ function marginsOf(gains, spectrum) {
     plant.curve ??= plantCurve(plant, spectrum.frequencies);
     return plant.slopes.map(slope => loopCurve(plant.curve, controller, slope));
   });
-  const peaks = curves.map(sides => Math.max(...sides.map(curve => peakOf(curve, spectrum.isBlurred))));
+  const peaks = curves.map((sides, m) => Math.max(...sides.map(curve => peakOf(curve, spectrum.plants[m].blurredFrom))));
   if (peaks[0] === Infinity) return { peaks, peakSensitivity: Infinity, gainMargin: NaN, phaseMargin: NaN };
   const curve = curves[0][0], [real, imaginary] = curve;
   const signs = imaginary.map((y, f) => (f + 1 < imaginary.length ? y : -imaginary[f - 1])); // it is real at the end

@@ -53,14 +53,15 @@ def advised_test(estimator: Counterfactual, schema: Schema, loop: int, bounds: A
 
     by_hand = test_of(schema.action[loop], _valve_step(estimator, loop, bounds), answering)
     wanted = STEP_SIZE * float(np.quantile(abs(errors - np.median(errors)), 0.68) or errors.std())
-    if estimator.running.is_open[loop] or wanted > _largest_setpoint_step(estimator, loop):
-        return by_hand
+    largest = _largest_setpoint_step(estimator, loop)
     # A log that is all in manual cannot show the running tuning.
-    if by_hand and block.running and answering < MUCH_QUICKER * settling:
+    is_quicker_by_hand = by_hand and block.running and answering < MUCH_QUICKER * settling
+    # Loops that are tuned together must stay in automatic together, or their log has no running control to beat.
+    if estimator.running.is_open[loop] or (log.count == 1 and (wanted > largest or is_quicker_by_hand)):
         return by_hand
     target = schema.setpoint[loop]
     column = target if isinstance(target, str) else f"the set point of {schema.state[loop]}"
-    return test_of(column, wanted, settling) or by_hand
+    return test_of(column, min(wanted, largest), settling) or by_hand
 
 
 def _largest_setpoint_step(estimator: Counterfactual, loop: int) -> float:

@@ -170,8 +170,10 @@ def check_saving(comparison: Comparison) -> Check:
             f"On the replayed log it costs {abs(saving):.0%} {side} than the logged control: not worth a change."
         )
     found = f"On the replayed log it saves {saving:.0%} of the cost (95% interval {low:.0%} to {high:.0%})"
-    if low <= 0 or comparison.costs.mean(axis=1).max() >= comparison.logged_cost:
+    if low <= 0:
         return doubt(f"{found}, so it may be no better than the logged control.")
+    if comparison.costs.mean(axis=1).max() >= comparison.logged_cost:
+        return doubt(f"{found}, but under one plausible response or more it is no better than the logged control.")
     return merit(f"{found}, and it saves under every plausible response.")
 
 

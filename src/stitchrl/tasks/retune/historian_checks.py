@@ -17,6 +17,8 @@ TOO_QUICK_TO_RECOVER = 0.8  # the same where the running tuning must be found fr
 QUICK = 2.0  # rows, below which a faster export would show much more
 SETTLED, FEWEST_STEPS = 0.25, 3  # the share of a step that is left once a loop has settled, and steps to show it
 UNSEEN_ANSWER = 0.25  # rows, that are taken for an answer which is over before the first of them
+ALTERNATING = 0.3  # minus the error's correlation with the row before. Noise gives 0, and a swing of three rows 0.5
+ALTERNATING_ANSWER = 0.75  # rows, since a loop that rings takes about four dead times a swing
 ROWS_A_RESPONSE = 5  # that are advised
 USUAL_PERIODS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)  # seconds
 
@@ -62,7 +64,12 @@ def answer_time(estimator: Counterfactual, loop: int) -> float:
     path, is_stepped = scenario.best.own(loop), estimator.log.setpoints[:, loop].std() > 0
     if scenario.scan >= 1 or not (is_stepped or scenario.evidence[loop].excitation > LEAST_EXCITATION):
         return math.inf  # the rows hold all that the block saw, or the response is a guess
-    return max(path.delay + path.lag - min(path.lead, 0), 0.0)
+    fitted = max(path.delay + path.lag - min(path.lead, 0), 0.0)
+    # A swing of two or three rows is caught only now and then, and may be the alias of a quicker one.
+    errors = estimator.log.errors[estimator.is_replayed, loop]
+    errors = errors - errors.mean()
+    is_alternating = errors[1:] @ errors[:-1] < -ALTERNATING * (errors @ errors)
+    return min(fitted, ALTERNATING_ANSWER) if is_alternating else fitted
 
 
 def _settles_between_rows(estimator: Counterfactual, loop: int) -> bool:

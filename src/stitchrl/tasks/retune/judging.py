@@ -83,6 +83,13 @@ class Judge:
         size = f"{found.max():.1%}" if found.max() < 1 else "100% or more"
         return f"The running tuning overshoots by {size}, which is over the limit of {100 * self.overshoot.most:g}%."
 
+    @cached_property
+    def are_responses_far_apart(self) -> bool:
+        """Whether a running tuning that is far within the limit on Ms breaks it under some plausible response."""
+        peaks = self.baseline.spectrum.robustness(self.baseline.scenario.running.at(None)).peak[0]
+        most, plausible = self.settings.recipe.max_sensitivity, peaks[: len(self.responses)]
+        return bool(self.baseline.is_recognised.all() and peaks[0] < (1 + most) / 2 and plausible.max() > most)
+
     def check_leap(self, gains: Gains) -> list[Check]:
         is_tested = np.array([test is not None for test in self.estimator.running.tests])
         return check_leap(self.baseline.scenario, gains, is_tested)

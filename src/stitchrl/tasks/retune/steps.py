@@ -149,9 +149,8 @@ def _with_tests_if_rough(judge: Judge, checks: list[Check]) -> tuple[list[Check]
     estimator, schema, tests = judge.estimator, judge.estimator.batch.schema, []
     assert schema is not None
     for loop, evidence in enumerate(estimator.scenario.evidence):
-        if evidence.excitation < AMPLE_EXCITATION and (
-            test := advised_test(estimator, schema, loop, judge.bounds[:, loop])
-        ):
+        is_rough = evidence.excitation < AMPLE_EXCITATION or judge.are_responses_far_apart
+        if is_rough and (test := advised_test(estimator, schema, loop, judge.bounds[:, loop])):
             rough = (
                 f"The log's steps show how {schema.state[loop]} responds too roughly for any firmer tuning to be safe."
             )

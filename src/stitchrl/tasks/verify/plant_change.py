@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +9,8 @@ from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, rounded
 from stitchrl.data.loops import Clock
 from stitchrl.estimators.response.closed_loop.fitting import CROSSOVER
-from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.model import Path, Response
 from stitchrl.estimators.response.scenario import Scenario
-from stitchrl.policies.pid import Gains
-from stitchrl.tasks.retune.baseline import stacked
 
 LEAST_CHANGE = math.log(1.3)  # of the response. A curved valve or another structure of fit can account for less
 STANDARD_ERRORS = 2.0  # over the plausible responses, which are drawn wider than the fit's own errors
@@ -52,15 +48,6 @@ def shared_responses(before: Scenario, after: Scenario) -> list[Response]:
         distances += np.r_[_distances(one, other), _distances(other, one)]
     responses = before.plausible + after.plausible
     return [responses[number] for number in np.argsort(distances, kind="stable")[: len(before.plausible)]]
-
-
-def held_by(scenario: Scenario, tunings: list[Gains]) -> Scenario:
-    """Without the responses that one of these tunings could not have run, unless that rules out most of them."""
-    peaks = Spectrum(scenario.plausible, FINE_DENSITY, scenario.scan).robustness(stacked(tunings)).peak
-    held = np.flatnonzero(np.isfinite(peaks).all(axis=0))
-    if len(held) < len(scenario.plausible) / 2:
-        return scenario
-    return replace(scenario, plausible=[scenario.plausible[number] for number in np.resize(held, len(peaks[0]))])
 
 
 def _marks(old: list[Path], new: list[Path], frequencies: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
 from stitchrl.tasks.verify.days import Day, View, scenarios_of, shows_plant, split_at_change
-from stitchrl.tasks.verify.plant_change import held_by, plant_change, shared_responses
+from stitchrl.tasks.verify.plant_change import plant_change, shared_responses
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
@@ -78,7 +78,7 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
         old, new = replace(old, plausible=shared), replace(new, plausible=shared)
     if not is_plant_changed:
         tunings = [own.running for own in (old, new) if own.is_recognised.all()]
-        old, new = held_by(old, tunings), held_by(new, tunings)
+        old, new = old.held_by(tunings), new.held_by(tunings)
     earlier, later = (
         Replayed.of(day.baseline(own), other.running, day is before) if other.is_recognised.all() else None
         for day, own, other in ((before, old, new), (after, new, old))

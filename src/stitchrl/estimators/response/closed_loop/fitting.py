@@ -14,6 +14,7 @@ from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, His
 from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN, TUNING, LoopSearch
 from stitchrl.estimators.response.law import usual_weight
 from stitchrl.estimators.response.model import Path
+from stitchrl.estimators.response.structures import SUSPECT_LEAD
 
 STEPS_A_PACE = 6  # of the simulation, in the plant's shortest time that matters
 FEWEST_STEPS, MOST_STEPS = 2, 12  # a row; with one, a step could not come between the rows
@@ -23,7 +24,6 @@ WEIGHT_TOLERANCE = 0.15
 COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
-SUSPECT_LEAD = 5.0  # rows. A longer lead mostly cancels a false lag, in a fit that has missed the dead time
 SLOWER = 1.2  # times the dead time, from which the direct fit is the more dangerous plant
 FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
@@ -72,13 +72,16 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
     pace = max(guesses[0].response_time - 0.5, 0.5)
     steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
     likelihood = loop.likelihood(steps, scan)
+    # A slow load can pass for a plant of the wrong sign, or for a slow mode that a long lead all but cancels.
+    sound = [path for path in guesses if path.slope * rough.kp > 0 and path.lead < SUSPECT_LEAD]
+    is_credible &= guesses[0].slope * rough.kp > 0
 
     def searched(tuning: BlockTuning, tuned: tuple[str, ...]) -> LoopFit | None:
         search = LoopSearch(likelihood, tuned)
-        is_near = is_credible and guesses[0].lead < SUSPECT_LEAD
+        is_near = is_credible and guesses[0] in sound
         first = search.from_guess(tuning, guesses[0], historian) if is_near else None
         if not is_near or (first is None and tuning is rough):
-            first = search.from_grid(tuning, guesses, historian)
+            first = search.from_grid(tuning, sound, historian)
         return first and search.developed(first)
 
     def recovered_from(tuning: BlockTuning) -> LoopFit | None:
@@ -111,7 +114,7 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
     if "setpoint_weight" in best.free:
         weight = usual_weight(best.model.tuning.setpoint_weight, WEIGHT_TOLERANCE)
         best = _pinned(likelihood, best, {"setpoint_weight": round(weight, 2)})
-    if not (fits := LoopSearch(likelihood, ()).rivals(likelihood.score(best.model, best.free), guesses)):
+    if not (fits := LoopSearch(likelihood, ()).rivals(likelihood.score(best.model, best.free), sound)):
         return None
     models = plausible_models(likelihood, fits, count, rng)
     is_slower = guesses[0].response_time > SLOWER * fits[0].model.path.response_time
@@ -130,7 +133,11 @@ def _declared_if_possible(
 ) -> LoopFit:
     """The recovered fit may have won by a better plant or quirk, so the declared tuning gets those too."""
     pinned = _pinned(likelihood, recovered, {name: getattr(declared, name) for name in TUNING if name not in unknown})
-    is_near = _is_near(likelihood, recovered, declared) and math.isfinite(pinned.deviance)
+    # Where the historian blurs the block a little, a fit that is held to its numbers can give up the plant for them.
+    lost = 2 * likelihood.counts[0] * math.log(pinned.spreads[0] / recovered.spreads[0])
+    is_near = (
+        _is_near(likelihood, recovered, declared) and math.isfinite(pinned.deviance) and lost < _clear_gain(likelihood)
+    )
     return pinned if is_near or pinned.deviance < recovered.deviance + _clear_gain(likelihood) else recovered
 
 

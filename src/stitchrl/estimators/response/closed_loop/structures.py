@@ -103,10 +103,9 @@ class LoopSearch:
     def from_grid(self, tuning: BlockTuning, guesses: list[Path], historian: Historian) -> LoopFit | None:
         """None if no plant that was tried is stable under this tuning."""
         likelihood = self.likelihood
-        blank = LoopModel(guesses[0], tuning, Quirks(), historian, likelihood.usual_timings)
         scored: dict[int, list[tuple[float, LoopModel]]] = {}
-        for kind, path in [*((0, path) for path in guesses if path.slope * tuning.kp > 0), *self._grid(tuning)]:
-            model = likelihood.allowed(blank._replace(path=path))
+        for kind, path in [*((0, path) for path in guesses), *self._grid(tuning)]:
+            model = likelihood.allowed(LoopModel(path, tuning, Quirks(), historian, likelihood.usual_timings))
             scored.setdefault(kind, []).append((likelihood.misses_of(model), model))
         leaders = sorted((min(own, key=lambda pair: pair[0]) for own in scored.values()), key=lambda pair: pair[0])
         starts = [model for misses, model in leaders[:STARTS] if math.isfinite(misses)]
@@ -135,6 +134,7 @@ class LoopSearch:
         fit = self._with_quirks(self.likelihood.improve(fit.model, fit.free), MOST_QUIRKS)
         if not math.isfinite(fit.deviance):
             return None
+        fit = self.ranked([fit, *self._lags_for_skew(fit)])[0]
         if "kp" in self.tuned and fit.model.tuning.setpoint_weight < SOFT_WEIGHT:
             fit = self.ranked([fit, *self._softened_otherwise(fit)])[0]
         fit = self.ranked([fit, *self.smoothed(fit)])[0]
@@ -153,6 +153,17 @@ class LoopSearch:
         moves = abs(np.diff(self.likelihood.logged[1]))[self.likelihood.is_counted[1, 1:]] / limit
         near, past = (int(np.count_nonzero(moves > share)) for share in (1 - RATE_LEEWAY, 1 + RATE_LEEWAY))
         return near > 2 * max(past, 1)
+
+    def _lags_for_skew(self, fit: LoopFit) -> Iterator[LoopFit]:
+        """A skew is easily found first, and then stands in for a lag. But only the lag takes from the margins."""
+        model, size = fit.model, abs(fit.model.historian.skew)
+        if size < SMALLEST["skew"] or self.likelihood.is_thin:
+            return
+        free = tuple(name for name in fit.free if name not in ("skew", "shift"))
+        plain = changed(model, skew=0.0, shift=0.0, delay=max(model.path.delay, model.plant.delay))
+        for name in LAGS:
+            start = _with_more_lag(plain, name, size) if "kp" in free else changed(plain, **{name: size})
+            yield self.likelihood.improve(start, tuple(dict.fromkeys((*free, name))), 2 * QUICK_STEPS)
 
     def _softened_otherwise(self, fit: LoopFit) -> Iterator[LoopFit]:
         """A lag or a ramp softens the answer to a step much as a low set-point weight does."""
