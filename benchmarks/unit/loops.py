@@ -95,6 +95,8 @@ def _drawn(
     if not is_stepped:
         day = day._replace(setpoint=np.full(climate.scans, climate.resting_setpoint))
     loop = Loop(case.plant, case.controller, case.running, day, faultless(climate.scans))
+    if not np.ptp(played(loop)[0].output):  # a coarse sensor that never flickers leaves nothing to price
+        return _drawn(rng, rows, kind, style, response_rows, scans_per_row, is_stepped)
     return Member(loop, climate, scans_per_row, kind, style, is_stepped)
 
 

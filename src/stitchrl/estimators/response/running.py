@@ -42,6 +42,7 @@ NEGLIGIBLE = 1e-7  # of the moves; a log in single precision shows no rounding s
 PROOF = 4.0  # times a law's miss, from which scans between the rows would have shown
 LEAST_FEEDBACK = 0.1  # of the action's moves; if the measurement foretells less, the loop was open
 FOLLOWING = (0.1, 0.9)  # the error's spread over the measurement's, in a loop that follows its set point
+OPERATORS_MOVE = 3.0  # times the controller's large moves
 LEAST_AUTOMATIC = 0.2  # of the rows; with less, the log is a test by hand
 
 
@@ -179,9 +180,15 @@ def _examined(log: Loops, loop: int, activity: Array) -> _Loop:
     activity[is_overridden | (is_automatic & is_manual & is_said_automatic)] = Activity.OVERRIDDEN
     activity[is_automatic & (is_saturated | (is_pinned & ~is_manual))] = Activity.LIMIT
     activity[starting_rows(log, loop, activity)] = Activity.STARTING
-    return _Loop(
-        law, is_exact, proves_scan, None, activity, is_earlier, np.where(activity == Activity.MANUAL, moves, 0)
-    )
+    return _Loop(law, is_exact, proves_scan, None, activity, is_earlier, _moves_by_hand(moves, activity))
+
+
+def _moves_by_hand(moves: Array, activity: Array) -> Array:
+    """The first move of a spell in manual is the controller's last answer to the noise, unless it is far too large."""
+    is_automatic = activity == Activity.AUTOMATIC
+    large = np.quantile(abs(moves[is_automatic]), 0.95) if is_automatic.any() else 0.0
+    is_controllers = np.roll(is_automatic, 1) & (abs(moves) <= OPERATORS_MOVE * large)
+    return np.where((activity == Activity.MANUAL) & ~is_controllers, moves, 0)
 
 
 def _exactness(log: Loops, loop: int, law: Law) -> tuple[bool, bool]:

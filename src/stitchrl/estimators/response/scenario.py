@@ -12,7 +12,7 @@ from stitchrl.estimators.response.closed_loop.between_rows import filled_in
 from stitchrl.estimators.response.closed_loop.drives import LoggedLoop, scans_a_row
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel
 from stitchrl.estimators.response.identification import ResponseEvidence
-from stitchrl.estimators.response.margins import SEARCH_DENSITY, Spectrum
+from stitchrl.estimators.response.margins import FINE_DENSITY, SEARCH_DENSITY, Spectrum
 from stitchrl.estimators.response.model import Response
 from stitchrl.estimators.response.replay import Replay, Scans, Trace
 from stitchrl.estimators.response.sampling import WINDOWS, representative
@@ -52,6 +52,12 @@ class Scenario:
     @property
     def best(self) -> Response:
         return self.plausible[0]
+
+    @cached_property
+    def holds_best(self) -> bool:
+        """Whether the running tuning is stable under the best response."""
+        spectrum = Spectrum([self.best], FINE_DENSITY, self.scan)
+        return math.isfinite(spectrum.robustness(self.running.at(None)).peak.item())
 
     def held_by(self, tunings: list[Gains]) -> "Scenario":
         """Without the responses that these tunings, which really ran, could not have held.

@@ -162,10 +162,8 @@ class _Finder:
             is_credible &= evidence.misfit < CREDIBLE_MISFIT
             is_credible &= not (tags.measured.is_thin or tags.action.is_thin or log.is_duty)
             rough = rough if rough.kp or not declared else declared
-            starts, rng = (
-                Starts(guesses, is_credible, rough, declared, self._unknown_terms(number)),
-                np.random.default_rng(number),
-            )
+            is_sure, rng = bool(self._running.is_faithful[number]), np.random.default_rng(number)
+            starts = Starts(guesses, is_credible, rough, is_sure, declared, self._unknown_terms(number))
             fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
             if fit is None or fit.action_misfit > UNEXPLAINED_ACTION or not is_possible(fit.models[0].tuning.gains()):
                 return None

@@ -17,9 +17,9 @@ OUT_OF_AUTOMATIC = (Activity.MANUAL, Activity.OVERRIDDEN, Activity.OFF)
 TELLING_ROWS = 150  # fewer hold too few swings to judge a valve or a tuning by
 WORTH_A_TEST = 0.15  # of the cost, as a saving that is in doubt
 PLAIN_CYCLE = 0.35  # of the error's variance
-# Few well-tuned generated loops with a constant set point pass these, and most of the badly tuned ones do.
-FAR_FROM_BEST = 0.12  # Harris's index
-REBOUND = 0.3  # minus the error's correlation with itself, a swing later
+# With a constant set point these sort three generated loops in four rightly, as well as any rule that was tried.
+FAR_FROM_BEST = 0.04  # Harris's index
+REBOUND = 0.2  # minus the error's correlation with itself, a swing later
 
 # A stake is a rough guide for ranking. Only a supported retuning's is measured.
 UNPROVEN = 0.6  # of a gain that a test has yet to confirm
@@ -47,7 +47,9 @@ class Prospect(NamedTuple):
 def advise(record: Record, diagnosis: Diagnosis, prospect: Prospect | None = None) -> Advice:
     prospect = prospect or Prospect()
     defect = min(diagnosis.defects, key=lambda one: GRAVITY.index(one.kind), default=None)
-    if prospect.verdict == "supported":
+    # No tuning helps a loop that is mostly out of automatic, or at a limit.
+    is_in_service = max(record.share(*OUT_OF_AUTOMATIC), diagnosis.limit_share) < MOSTLY
+    if prospect.verdict == "supported" and is_in_service:
         reason = f"A better tuning saves about {prospect.improvement:.0%} of the cost."
         if defect is None:
             return Advice(word="retune", reason=reason, stake=prospect.improvement)

@@ -23,23 +23,26 @@ GROWN = 3.5  # a factor on the noise, which no change of the operating point bri
 
 
 def frozen_sensor(record: Record) -> Defect | None:
-    """Where the action stands still too, it was the historian's link that dropped, and the sensor is not blamed."""
+    """Where the action stands still too, despite an error, it was the historian's link that dropped."""
     log, measured, actions = record.log, record.measured, record.actions
     edges = hold_edges(log, measured)
     lengths, starts = np.diff(edges), edges[:-1]
     is_long = lengths >= max(SHORTEST_FREEZE, FROZEN_SHARE * len(log))
     is_frozen = record.activity[starts + lengths // 2] == Activity.FROZEN
+    is_at_setpoint = is_frozen & (log.errors[starts, record.loop] == 0)  # the action then has no cause to move
     if np.count_nonzero(~is_long) >= SHORTEST_FREEZE:
         is_frozen |= is_long & (lengths > OUTLASTS * np.quantile(lengths[~is_long], 0.95))
     is_frozen |= len(lengths) == len(log.stretches) and bool(log.errors[:, record.loop].any())
-    is_frozen &= np.maximum.reduceat(actions, starts) - np.minimum.reduceat(actions, starts) > PUSHED * np.ptp(actions)
+    is_pushed = np.maximum.reduceat(actions, starts) - np.minimum.reduceat(actions, starts) > PUSHED * np.ptp(actions)
+    is_frozen &= is_pushed | (is_at_setpoint & is_long)
     is_frozen &= abs(measured[starts]) > NO_FLOW * abs(log.setpoints[:, record.loop]).max()
     if (rows := lengths[is_frozen].sum()) < max(SHORTEST_FREEZE, FROZEN_SHARE * len(log)):
         return None
+    action = f"while {record.action} moves" if (is_frozen & is_pushed).any() else "although it is lively otherwise"
     return Defect(
         kind="frozen",
         evidence=f"The sensor seems frozen: {record.state} repeats its reading exactly for {record.time(rows)}, which "
-        f"is {rows / len(log):.0%} of the log, while {record.action} moves. Check the transmitter and its lines.",
+        f"is {rows / len(log):.0%} of the log, {action}. Check the transmitter and its lines.",
     )
 
 
@@ -48,7 +51,7 @@ def noisy_sensor(record: Record) -> Defect | None:
     if (log := record.control) is None:
         return None
     changes, moves = (log.changes(column[:, record.loop]) for column in (log.measured, log.actions))
-    rows, growth = _since_noise_grew(changes, record.tags.measured.resolution)
+    rows, growth = _since_noise_grew(changes, max(record.tags.measured.resolution, record.tags.measured.tolerance))
     changes, moves = changes[rows], moves[rows]
     power, echo = changes @ changes, changes[1:] @ changes[:-1]
     if not (power and WHITE[0] < echo / power < WHITE[1]):

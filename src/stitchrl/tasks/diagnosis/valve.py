@@ -1,20 +1,24 @@
 """Judges a valve from the action and the measurement alone. It needs no move of the set point."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from stitchrl.core.text import rounded
+from stitchrl.data.activity import Activity
 from stitchrl.data.loops import Loops
-from stitchrl.tasks.diagnosis.play import means_of, play_of
+from stitchrl.tasks.diagnosis.nonlinearity import play_score
+from stitchrl.tasks.diagnosis.play import ValveFitter, fitter_of, means_of, play_of
 from stitchrl.tasks.diagnosis.record import Record
 from stitchrl.tasks.diagnosis.result import Defect
-from stitchrl.tasks.diagnosis.steps import waits
+from stitchrl.tasks.diagnosis.strokes import strokes_of
 
 UNANSWERED_TRAVEL = 0.5  # of the action's range and of the log's length, in one push that the measurement ignores
 UNANSWERED_SHARE = 0.25  # of the error, which the measurement must move by to count as answering
+ARRIVED = 0.95  # of the push
 
 FEWEST_POINTS = 80  # slips are sought in means of 1, 2, 4 or more rows, so that some suit the loop's pace and noise
 BEFORE, AFTER = 5, 3  # points on each side of a jump
@@ -26,15 +30,16 @@ FEWEST_SLIPS, OF_JUMPS, OF_MOVES = 4, 0.5, 0.12  # the least for each of the fig
 RESOLUTIONS = 2.5  # steps of a coarse sensor, which jumps by one or two whatever the valve does
 
 # Together, these blame about 2% of sound valves on generated loops, most of them beside a load that ramps up and down.
-LEAST_GAIN = 0.02  # what a valve with play must gain on a smooth one, both in the model and with any linear plant
-SLIGHT_PLAY, SLIGHT_GAIN = 0.2, 0.04  # of the action's range; so little play fits by chance more easily
+LEAST_GAIN = 0.02  # what a valve with play must gain on a smooth one, for its slips to be believed
+EVIDENCE = 15.0  # with no clear slips, that gain times the points: beyond what the search's freedom gives by chance
+CLEAR_SCORE = 3.75  # standard errors, for the same reason
+WIDEST_PLAY = 0.9  # of the action's range. Such a valve moves so seldom that only its strokes can show it
 CLOCKWORK_GAIN = 0.3  # in an even cycle, since play mimics the harmonics of a load that cycles
 STRONG_CYCLE = 0.45  # of the error's variance
 EVEN, VERY_EVEN = 0.18, 0.1  # the spread of the action's swings over their mean: with no clear slips, and with them
-CLEAR_WAITS = 4.0  # the evidence of all the set point's steps together, which 1 sound valve in 200 reaches
+CLEAR_STROKES, LEAST_WAIT = 12.0, 0.25  # as in `Strokes`. About 1 sound valve in 200 reaches both
 BLURRING = 0.5  # of a tag's own spread: compression so coarse holds it still as a sticking valve would
 COARSE = 0.5  # of the rows. A sensor that repeats itself so often has a play of its own
-EVIDENCE, FREE_EVIDENCE = 10.0, 20.0  # a gain times the points, beyond what the search's freedom gives by chance
 MOSTLY_SLACK = 0.75  # of the band, which a valve with backlash still trails by once it moves
 
 
@@ -60,8 +65,9 @@ def stuck_valve(log: Loops, loop: int, state: str, action: str) -> Defect | None
     if not (is_long and is_far):
         return None
     # A long rest at a limit must not hide that the measurement answered on the way there.
-    measured, is_travelling = log.measured[push, loop], actions[push] != actions[push][-1]
-    moved = max(np.ptp(np.quantile(part, [0.02, 0.98])) for part in (measured, measured[is_travelling]))
+    measured, travels = log.measured[push, loop], abs(actions[push] - actions[push][0])
+    on_the_way = measured[: np.argmax(travels > ARRIVED * travels.max()) + 1]
+    moved = max(np.ptp(np.quantile(part, [0.02, 0.98])) for part in (measured, on_the_way))
     if moved >= UNANSWERED_SHARE * abs(errors[push].mean()):
         return None
     return Defect(
@@ -81,11 +87,27 @@ def play_in_words(state: str, action: str, travel: float, trailing: float, is_cl
     return Defect(kind="backlash", evidence=f"The valve {sticks} or has backlash: {wait}, with no clear jump.")
 
 
-def valve_defect(record: Record) -> Defect | None:
+def valve_defect(record: Record, follows_steps: bool = False) -> Defect | None:
+    """A valve that is known to follow large steps smoothly may still wait at the end of each slow stroke."""
     log = record.control
-    if log is None or log.is_duty or _is_blurred(record, log):
+    if log is None:
+        return _of_slips(record, _bridged(record)) if record.tags.measured.is_stale else None
+    if record.share(Activity.LIMIT) > 1 / 2:  # the rest of such a log is the ways there and back
         return None
-    return _of_whole_log(record, log) or _of_steps(record, log)
+    if log.is_duty or _is_blurred(record, log) or (fitter := fitter_of(log, record.loop)) is None:
+        return None
+    return (None if follows_steps else _of_whole_log(record, log, fitter)) or _of_strokes(record, log, fitter)
+
+
+def _bridged(record: Record) -> Loops:
+    """With straight lines over the rows on which the historian's link dropped, for a log with little else."""
+    log, rows = record.log, np.arange(len(record.log))
+    fresh = rows[(log.changes(record.measured) != 0) | (log.changes(record.actions) != 0) | log.is_first]
+    measured, actions = (
+        np.column_stack([np.interp(rows, fresh, column[fresh]) for column in tags.T])
+        for tags in (log.measured, log.actions)
+    )
+    return replace(log, measured=measured, actions=actions)
 
 
 def _is_blurred(record: Record, log: Loops) -> bool:
@@ -94,23 +116,28 @@ def _is_blurred(record: Record, log: Loops) -> bool:
     return tags.measured.is_sparse or any(tag.is_thin and tag.tolerance > BLURRING * own.std() for tag, own in pairs)
 
 
-def _of_whole_log(record: Record, log: Loops) -> Defect | None:
-    loop, play, unevenness = record.loop, play_of(log, record.loop), _unevenness(record, log)
-    if play is None or play.gain < (CLOCKWORK_GAIN if unevenness < VERY_EVEN else LEAST_GAIN):
+def _of_whole_log(record: Record, log: Loops, fitter: ValveFitter) -> Defect | None:
+    play, unevenness = play_of(fitter), _unevenness(record, log)
+    may_slip = play.gain > (CLOCKWORK_GAIN if unevenness < VERY_EVEN else LEAST_GAIN)
+    if may_slip and not record.tags.measured.is_thin and (found := _of_slips(record, log)):
+        return found
+    is_clear = play.gain > max(CLOCKWORK_GAIN * (unevenness < EVEN), EVIDENCE / play.points)
+    if not is_clear or play.share > WIDEST_PLAY or _is_coarse(record, log):
         return None
-    found = (slips(log, loop, stride, record.tags.measured.resolution) for stride in _strides(log))
-    if not record.tags.measured.is_thin and (most := max((one for one in found if one.are_clear), default=None)):
-        return Defect(
-            kind="stiction",
-            evidence=f"The valve sticks: {most.number} times, {record.state} stood still while {record.action} moved "
-            f"by about {rounded(most.travel, 2)}, and then jumped.",
-        )
-    least = CLOCKWORK_GAIN if unevenness < EVEN else SLIGHT_GAIN if play.share < SLIGHT_PLAY else LEAST_GAIN
-    is_clear = play.gain > max(least, EVIDENCE / play.points)
-    is_clear &= play.free_gain > max(LEAST_GAIN, FREE_EVIDENCE / play.points)
-    if not is_clear or _is_coarse(record, log):
+    if play_score(log, record.loop, fitter.sign) < CLEAR_SCORE:
         return None
     return play_in_words(record.state, record.action, play.travel, play.trailing)
+
+
+def _of_slips(record: Record, log: Loops) -> Defect | None:
+    found = (slips(log, record.loop, stride, record.tags.measured.resolution) for stride in _strides(log))
+    if not (most := max((one for one in found if one.are_clear), default=None)):
+        return None
+    return Defect(
+        kind="stiction",
+        evidence=f"The valve sticks: {most.number} times, {record.state} stood still while {record.action} moved "
+        f"by about {rounded(most.travel, 2)}, and then jumped.",
+    )
 
 
 def _unevenness(record: Record, log: Loops) -> float:
@@ -122,16 +149,14 @@ def _unevenness(record: Record, log: Loops) -> float:
     return float(swings.std() / (swings.mean() + 1e-300))
 
 
-def _of_steps(record: Record, log: Loops) -> Defect | None:
-    found = waits(log, record.loop)
-    if sum(one.evidence for one in found) < CLEAR_WAITS or _is_coarse(record, log):
+def _of_strokes(record: Record, log: Loops, fitter: ValveFitter) -> Defect | None:
+    strokes = None if _is_coarse(record, log) else strokes_of(fitter)
+    if strokes is None or strokes.evidence < CLEAR_STROKES or strokes.least_wait < LEAST_WAIT:
         return None
-    wait = max(found)
     return Defect(
-        kind="stiction" if wait.jump else "backlash",
-        evidence=f"The valve sticks{'' if wait.jump else ' or has backlash'}: after a step of the set point, "
-        f"{record.action} moved by about {rounded(wait.travel, 2)} before {record.state} answered, and no dead time "
-        "explains that.",
+        kind="stiction" if strokes.has_jump else "backlash",
+        evidence=f"The valve sticks{'' if strokes.has_jump else ' or has backlash'}: each time {record.action} turns "
+        f"round, it moves by up to {rounded(strokes.travel, 2)} before {record.state} answers.",
     )
 
 

@@ -52,8 +52,7 @@ class Baseline:
     def is_recognised(self) -> Array:
         """For each loop, whether a PID was running. A rough likeness that could not have run the plant is none."""
         scenario, loops = self.scenario, range(self.replay.log.count)
-        peak = Spectrum(self.responses[:1], FINE_DENSITY, scenario.scan).robustness(scenario.running.at(None)).peak
-        is_absurd = np.isinf(peak.item()) and not any(is_unknown(self.estimator, loop) for loop in loops)
+        is_absurd = not (scenario.holds_best or any(is_unknown(self.estimator, loop) for loop in loops))
         return scenario.is_recognised & ((scenario.explained >= FAITHFUL) | (not is_absurd))
 
     @cached_property

@@ -58,7 +58,16 @@ def is_band_a_patch(estimator: Counterfactual, loop: int) -> bool:
 def is_unknown(estimator: Counterfactual, loop: int) -> bool:
     """Whether the log fails to show this loop's response."""
     evidence = estimator.scenario.evidence[loop]
-    return evidence.excitation < _least_excitation(estimator, loop) or evidence.misfit > HOPELESS_MISFIT
+    is_weak = evidence.excitation < _least_excitation(estimator, loop)
+    return is_weak or evidence.misfit > HOPELESS_MISFIT or _is_contradicted(estimator, loop)
+
+
+def _is_contradicted(estimator: Counterfactual, loop: int) -> bool:
+    """Whether the tuning that plainly ran, and kept the loop from cycling, could not have held the fitted response."""
+    running = estimator.running
+    if estimator.scenario.is_closed_loop or not (running.is_faithful & running.is_recognised).all():
+        return False
+    return not (estimator.scenario.holds_best or cycle_period(estimator.log.errors[estimator.is_replayed, loop]))
 
 
 def _least_excitation(estimator: Counterfactual, loop: int) -> float:
@@ -108,6 +117,8 @@ def _check_response(estimator: Counterfactual, schema: Schema, loop: int) -> Che
         return fault(f"The set point never moves, so the log cannot show {subject}: the action only answers the noise.")
     if evidence.excitation < _least_excitation(estimator, loop):
         return fault(f"The log's steps are too few or too small beside its noise to show {subject}.")
+    if _is_contradicted(estimator, loop):
+        return fault(f"The log does not show {subject}: the running tuning could not have held the plant that fits it.")
     if evidence.misfit > DOUBTFUL_MISFIT:
         grade = fault if evidence.misfit > HOPELESS_MISFIT else doubt
         return grade(

@@ -15,7 +15,7 @@ from stitchrl.tasks.diagnosis.valve import play_in_words, stuck_valve, valve_def
 from stitchrl.tasks.outcome import Judgement
 from stitchrl.tasks.retune.advice import advised_test, in_words
 from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, CLEAR_STICTION, is_band_a_patch, is_sticking, is_unknown
-from stitchrl.tasks.retune.historian_checks import are_rows_too_slow, too_slow
+from stitchrl.tasks.retune.historian_checks import QUICK, answer_time, are_rows_too_slow, too_slow
 from stitchrl.tasks.retune.judging import Judge
 from stitchrl.tasks.retune.result import LoopFigures
 from stitchrl.tasks.verdict import Check, doubt, fault
@@ -58,7 +58,7 @@ class Condition:
             return play_in_words(record.state, record.action, valve.band + valve.trail, trailing, is_clear)
         is_smooth = not valve.band or is_band_a_patch(estimator, loop)
         is_cleared = is_smooth and evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < CLOSE_MISFIT
-        return None if is_cleared or estimator.running.tests[loop] else valve_defect(record)
+        return None if estimator.running.tests[loop] else valve_defect(record, follows_steps=is_cleared)
 
     def check_valve(self) -> list[Check]:
         if self._stuck:
@@ -86,6 +86,6 @@ class Condition:
             objection=next(iter(judgement.verdict.objections), ""),
             is_settled=is_settled,
             is_robust=margins is None or margins.peak_sensitivity <= most,
-            export=too_slow(estimator, schema, loop) if are_rows_too_slow(estimator, loop) else "",
+            export=too_slow(estimator, schema, loop) if answer_time(estimator, loop) < QUICK else "",
             test=in_words(test, schema, loop, estimator.clock.unit),
         )

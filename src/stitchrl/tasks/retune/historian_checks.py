@@ -60,7 +60,8 @@ def answer_time(estimator: Counterfactual, loop: int) -> float:
     """In rows: the mean time that the plant takes to answer, or infinity if that does not bear on the export."""
     if _settles_between_rows(estimator, loop):
         return UNSEEN_ANSWER  # any fit is then of something else, such as the loads
-    scenario = estimator.scenario
+    is_exact = estimator.running.is_exact[loop]
+    scenario = estimator.scenario if is_exact else min(estimator.scenarios, key=lambda one: one.scan)
     path, is_stepped = scenario.best.own(loop), estimator.log.setpoints[:, loop].std() > 0
     if scenario.scan >= 1 or not (is_stepped or scenario.evidence[loop].excitation > LEAST_EXCITATION):
         return math.inf  # the rows hold all that the block saw, or the response is a guess

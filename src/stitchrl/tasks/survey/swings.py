@@ -15,7 +15,7 @@ LOUDEST = 0.8  # the quantile at which a cycle's size is cut, so that one upset 
 LEAST_COHERENCE = 0.5
 CHANCE = 2e-3  # that any of the unrelated loops of like period is as coherent
 # Cycles as steady as clocks are coherent whenever their periods are near. Those of a shared one are equal.
-STEADY_COHERENCE, STEADY_SLIP = 0.9, 0.03  # in periods, from the first half of the log to the second
+STEADY_COHERENCE, STEADY_SLIP = 0.75, 0.03  # in periods, from the first half of the log to the second
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ WEIGHT_TOLERANCE = 0.15
 COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
+LEAST_OF_ROUGH = 0.6  # of the regression's kp. Lags and averages only lower that, so a fit below it has gone astray
 SLOWER = 1.2  # times the dead time, from which the direct fit is the more dangerous plant
 FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
@@ -55,6 +56,7 @@ class Starts(NamedTuple):
     guesses: list[Path]  # from the direct fit, the best first
     is_credible: bool  # whether the rows suit that fit
     rough: BlockTuning  # from the regression on the rows
+    is_rough_sure: bool  # whether that explains nearly all of the action's moves
     declared: BlockTuning | None
     unknown: tuple[str, ...]  # the terms of the declared tuning that were not given
 
@@ -67,7 +69,7 @@ def disagreement(path: Path, guess: Path) -> float:
 
 
 def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: Generator) -> FittedLoop | None:
-    guesses, is_credible, rough, declared, unknown = starts
+    guesses, is_credible, rough, is_rough_sure, declared, unknown = starts
     historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
     pace = max(guesses[0].response_time - 0.5, 0.5)
     steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
@@ -86,6 +88,8 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
 
     def recovered_from(tuning: BlockTuning) -> LoopFit | None:
         fit = searched(tuning, TUNING)
+        if fit and is_rough_sure and abs(fit.model.tuning.kp) < LEAST_OF_ROUGH * abs(rough.kp):
+            return searched(rough, TUNING[1:]) or fit
         if not fit or (excess := unseen_feedback(likelihood, fit)) <= MOST_UNSEEN:
             return fit
         # The gain is then taken from the answer to loads, and held, or the fit would slide back.

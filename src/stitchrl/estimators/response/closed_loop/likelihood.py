@@ -62,6 +62,11 @@ class LoopFit(NamedTuple):
     forecasts: tuple[Array, Array]
     regressors: tuple[Array, Array]
 
+    @property
+    def is_recovered(self) -> bool:
+        """Whether its tuning comes from the log, and may so have made up for something else."""
+        return "kp" in self.free or "ki" in self.free
+
 
 class Slopes(NamedTuple):
     """How fast each parameter lowers the surprises, once the forecasts and the steps' timings have adapted."""

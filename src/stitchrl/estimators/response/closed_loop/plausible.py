@@ -46,7 +46,7 @@ def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rn
     roots = [inflation_of(fit, own.rows, own.gram).root for fit, own in zip(fits, slopes, strict=True)]
     models = [fit.model for fit in fits] + _with_more_dead_time(likelihood, fits)
     models += [fit.model for fit in LoopSearch(likelihood, ()).smoothed(best) if _behind(fit, best) < HIDDEN_LAG]
-    if "kp" in best.free and best.model.historian.skew < 0:
+    if best.is_recovered and best.model.historian.skew < 0:
         # A late stamp takes dead time out of the loop, and with another tuning it mimics a position feedback.
         models.append(changed(best.model, skew=0.0))
     if may_have_linked_load(likelihood):

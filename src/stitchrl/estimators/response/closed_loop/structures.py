@@ -159,8 +159,8 @@ class LoopSearch:
         model, size = fit.model, abs(fit.model.historian.skew)
         if size < SMALLEST["skew"] or self.likelihood.is_thin:
             return
-        free = tuple(name for name in fit.free if name not in ("skew", "shift"))
-        plain = changed(model, skew=0.0, shift=0.0, delay=max(model.path.delay, model.plant.delay))
+        free = tuple(name for name in fit.free if name != "skew")
+        plain = changed(model, skew=0.0, delay=max(model.path.delay, model.plant.delay))
         for name in LAGS:
             start = _with_more_lag(plain, name, size) if "kp" in free else changed(plain, **{name: size})
             yield self.likelihood.improve(start, tuple(dict.fromkeys((*free, name))), 2 * QUICK_STEPS)
@@ -177,11 +177,11 @@ class LoopSearch:
     def smoothed(self, fit: LoopFit) -> Iterator[LoopFit]:
         """A tuning that is free makes up for a lag, or for part of one. So each is tried in full, or longer."""
         likelihood = self.likelihood
-        if "kp" not in fit.free or likelihood.is_thin or "gap" in fit.free:
+        if not fit.is_recovered or likelihood.is_thin or "gap" in fit.free:
             return
         for name in LAGS:
             model = _with_more_lag(fit.model, name, LONG_LAG * max(likelihood.pace(fit.model), 1.0))
-            yield likelihood.improve(model, tuple(dict.fromkeys((*fit.free, name))), 2 * QUICK_STEPS)
+            yield likelihood.improve(model, tuple(dict.fromkeys((*fit.free, "kp", name))), 2 * QUICK_STEPS)
 
     def _nearest(self, name: str, models: list[LoopModel], beaten: float = math.inf) -> LoopFit:
         """The best of these sizes of a quirk. A ramp's is refined if its deviance is below `beaten`."""
