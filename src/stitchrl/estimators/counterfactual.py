@@ -18,6 +18,7 @@ from stitchrl.policies import PIDPolicy, Policy
 from stitchrl.policies.block import Block, blocks_for
 
 if TYPE_CHECKING:
+    from stitchrl.estimators.response.closed_loop.simulation import LoopModel
     from stitchrl.estimators.response.identification import Identified
     from stitchrl.estimators.response.replay import Replay
     from stitchrl.estimators.response.rows import Aligned
@@ -47,6 +48,14 @@ class Counterfactual(Estimator):
         self.trajectories = whole("responses", responses, 4, 1000)
         self.blocks = blocks_for(block, batch.loops)
         self.scan = self.blocks[0].scan_in(self.clock)  # in the log's unit of time
+        self._other_day: Sequence[LoopModel] = ()
+
+    def beside(self, other: "Scenario", blocks: Sequence[Block]) -> "Counterfactual":
+        """The same log under `blocks` of the same scan, with the `other` day's fit as one more start for its own."""
+        refitted = Counterfactual(self.batch, self.trajectories, blocks)
+        refitted.rows, refitted.identified = self.rows, self.identified
+        refitted._other_day = other.models if other.is_closed_loop else ()
+        return refitted
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -111,7 +120,9 @@ class Counterfactual(Estimator):
         """One for each scan that the block may have. The first is the one that is searched and reported."""
         from stitchrl.estimators.response.scenarios import LogFacts, scenarios_of
 
-        facts = LogFacts(self.rows, self.identified, self.outside, self.is_replayed, self.is_rehearsed, self.blocks)
+        facts = LogFacts(
+            self.rows, self.identified, self.outside, self.is_replayed, self.is_rehearsed, self.blocks, self._other_day
+        )
         scan = self.scan and self.scan / self.log.clock.period
         found = scenarios_of(facts, 1.0 if self.cycle else scan)  # the plant hears of the action only once a cycle
         return [one.held_by([one.running]) if one.is_closed_loop else one for one in found]

@@ -57,6 +57,7 @@ class LogFacts(NamedTuple):
     is_replayed: Array
     is_rehearsed: bool
     blocks: Sequence[Block]
+    other_day: Sequence[LoopModel] = ()  # each loop's, from another log
 
 
 def declared_tuning(block: Block, period: float, sign: float) -> BlockTuning | None:
@@ -162,8 +163,9 @@ class _Finder:
             is_credible &= evidence.misfit < CREDIBLE_MISFIT
             is_credible &= not (tags.measured.is_thin or tags.action.is_thin or log.is_duty)
             rough = rough if rough.kp or not declared else declared
-            is_sure, rng = bool(self._running.is_faithful[number]), np.random.default_rng(number)
-            starts = Starts(guesses, is_credible, rough, is_sure, declared, self._unknown_terms(number))
+            explained, rng = float(self._running.explained[number]), np.random.default_rng(number)
+            other_day = self._facts.other_day[number] if self._facts.other_day else None
+            starts = Starts(guesses, is_credible, rough, explained, declared, self._unknown_terms(number), other_day)
             fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
             if fit is None or fit.action_misfit > UNEXPLAINED_ACTION or not is_possible(fit.models[0].tuning.gains()):
                 return None

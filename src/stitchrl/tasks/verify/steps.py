@@ -20,7 +20,7 @@ from stitchrl.tasks.verify.plant_change import plant_change, shared_responses
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
-from stitchrl.tasks.verify.tunings import are_alike, numbers_of, with_own_numbers
+from stitchrl.tasks.verify.tunings import are_alike, fitted_together, numbers_of
 
 SENSITIVITY_LEEWAY = 1.15  # on the limit on Ms, since a tuning that was set at the limit is fitted to either side of it
 RUNAWAY = 50.0  # a factor on the cost, well beyond what the loads of two days differ by
@@ -54,7 +54,7 @@ def verify_one_log(estimator: Counterfactual, settings: VerifySettings) -> Findi
 
 
 def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: VerifySettings) -> Findings:
-    blocks, (first, second) = first.blocks, with_own_numbers(first, second)
+    blocks, (first, second) = first.blocks, fitted_together(first, second)
     penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
     before, after = Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
     days = before, after

@@ -39,25 +39,25 @@ def is_declared(estimator: Counterfactual, loop: int) -> bool:
     return declared is not None and bool(np.allclose(found, declared[:2], atol=0))
 
 
-def with_own_numbers(first: Counterfactual, second: Counterfactual) -> list[Counterfactual]:
-    """A block's running numbers go to the log whose rows are nearer to them, or to both if those show one law.
+def fitted_together(first: Counterfactual, second: Counterfactual) -> list[Counterfactual]:
+    """Each log is fitted alone, and then again from the other's fit, since one often shows what the other hides.
 
-    A fit gives way to declared numbers where it is unsure, and would then hide the change.
+    A block's running numbers go to the log whose tuning is nearer to them, or to both if those are one. A fit gives way
+    to declared numbers where it is unsure, and would then hide the change.
     """
-    pair, blocks = (first, second), [list(first.blocks), list(second.blocks)]
+    unnumbered = [replace(block, running=None) for block in first.blocks]
+    pair = [Counterfactual(own.batch, own.trajectories, unnumbered) for own in (first, second)]
+    blocks = [list(first.blocks), list(second.blocks)]
     for loop, block in enumerate(first.blocks):
-        if (declared := declared_tuning(block, first.log.clock.period, 1.0)) is None:
+        if (declared := declared_tuning(block, pair[0].log.clock.period, 1.0)) is None:
             continue
-        laws = [np.abs(own.running.gains.at(loop)[:2]) for own in pair]
-        distances = [_distance(law, np.array(declared[:2])) for law in laws]
-        further = int(np.argmax(distances))
+        laws = [np.abs(own.scenario.running.at(loop)[:2]) for own in pair]
+        further = int(np.argmax([_distance(law, np.array(declared[:2])) for law in laws]))
+        regressed = (np.abs(own.running.gains.at(loop)[:2]) for own in pair)
         # A log in manual shows no law of its own, so it can have only these numbers.
-        if _distance(*laws) > ONE_LAW and not pair[further].running.is_open[loop]:
-            blocks[further][loop] = replace(block, running=None)
-    return [
-        own if tuple(given) == own.blocks else Counterfactual(own.batch, own.trajectories, given)
-        for own, given in zip(pair, blocks, strict=True)
-    ]
+        if min(_distance(*laws), _distance(*regressed)) > ONE_LAW and not pair[further].running.is_open[loop]:
+            blocks[further][loop] = unnumbered[loop]
+    return [own.beside(other.scenario, given) for own, other, given in zip(pair, pair[::-1], blocks, strict=True)]
 
 
 def _distance(one: Array, other: Array) -> float:

@@ -11,9 +11,10 @@ from stitchrl.estimators.response.closed_loop.feedback import MOST_UNSEEN, unsee
 from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit, changed, value_of
 from stitchrl.estimators.response.closed_loop.plausible import evidence_of, plausible_models
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, Historian, LoopModel
-from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN, TUNING, LoopSearch
+from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN, TUNING, LoopSearch, criterion
 from stitchrl.estimators.response.law import usual_weight
 from stitchrl.estimators.response.model import Path
+from stitchrl.estimators.response.running import FAITHFUL
 from stitchrl.estimators.response.structures import SUSPECT_LEAD
 
 STEPS_A_PACE = 6  # of the simulation, in the plant's shortest time that matters
@@ -24,7 +25,7 @@ WEIGHT_TOLERANCE = 0.15
 COMPRESSED_LEEWAY = 2.5  # on the gains' tolerances, since a compressed action shows its block only roughly
 CROSSOVER = 0.5  # radians in the plant's response time, as in Skogestad's SIMC rule
 SUSPECT_DISAGREEMENT, SUSPECT_MISFIT = 0.35, 0.2  # from which the declared tuning must compete with a recovered one
-LEAST_OF_ROUGH = 0.6  # of the regression's kp. Lags and averages only lower that, so a fit below it has gone astray
+WELL_REGRESSED, FAR_FROM_ROUGH = 0.9, 1.6  # of the action's moves; and a factor on that regression's kp or ki
 SLOWER = 1.2  # times the dead time, from which the direct fit is the more dangerous plant
 FEWEST_LEVELS = 30  # of the logged action; a coarser one, such as a duty, cannot outweigh a declared tuning
 PROOF_OF_SCAN = 100.0  # of the deviance, by which one scan must beat another to rule it out
@@ -56,9 +57,10 @@ class Starts(NamedTuple):
     guesses: list[Path]  # from the direct fit, the best first
     is_credible: bool  # whether the rows suit that fit
     rough: BlockTuning  # from the regression on the rows
-    is_rough_sure: bool  # whether that explains nearly all of the action's moves
+    explained: float  # of the action's moves, by that
     declared: BlockTuning | None
     unknown: tuple[str, ...]  # the terms of the declared tuning that were not given
+    other_day: LoopModel | None = None  # the same loop's, from another log
 
 
 def disagreement(path: Path, guess: Path) -> float:
@@ -69,7 +71,7 @@ def disagreement(path: Path, guess: Path) -> float:
 
 
 def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: Generator) -> FittedLoop | None:
-    guesses, is_credible, rough, is_rough_sure, declared, unknown = starts
+    guesses, is_credible, rough, explained, declared, unknown, other_day = starts
     historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
     pace = max(guesses[0].response_time - 0.5, 0.5)
     steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
@@ -84,12 +86,25 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
         first = search.from_guess(tuning, guesses[0], historian) if is_near else None
         if not is_near or (first is None and tuning is rough):
             first = search.from_grid(tuning, sound, historian)
-        return first and search.developed(first)
+        firsts = first, other_day and search.from_other_day(tuning, other_day)
+        fits = [fit for first in firsts if first and (fit := search.developed(first))]
+        return next(iter(search.ranked(fits)), None)
+
+    def from_regression(astray: LoopFit) -> LoopFit:
+        """With the regression's kp and ki held while the plant is found, since the two can go wrong together."""
+        if not (held := searched(rough, TUNING[2:])):
+            return astray
+        freed = likelihood.improve(held.model, (*held.free, "kp", "ki") if rough.ki else (*held.free, "kp"))
+        best = min(astray, freed, key=lambda fit: criterion(likelihood, fit))
+        # Lags and averages only lower the regression's kp, so a fit that falls far below it is wrong.
+        if explained > FAITHFUL and abs(best.model.tuning.kp) < abs(rough.kp) / FAR_FROM_ROUGH:
+            return searched(rough, TUNING[1:]) or best
+        return best
 
     def recovered_from(tuning: BlockTuning) -> LoopFit | None:
         fit = searched(tuning, TUNING)
-        if fit and is_rough_sure and abs(fit.model.tuning.kp) < LEAST_OF_ROUGH * abs(rough.kp):
-            return searched(rough, TUNING[1:]) or fit
+        if fit and explained > WELL_REGRESSED and _is_far(fit.model.tuning, rough):
+            fit = from_regression(fit)
         if not fit or (excess := unseen_feedback(likelihood, fit)) <= MOST_UNSEEN:
             return fit
         # The gain is then taken from the answer to loads, and held, or the fit would slide back.
@@ -126,6 +141,11 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
         # The two fits fail in different ways, so an answer must hold under both.
         models = [models[0], models[0]._replace(path=guesses[0]), *models[1:-1]]
     return FittedLoop(models, *evidence_of(likelihood, fits[0]), fits[0], likelihood)
+
+
+def _is_far(found: BlockTuning, rough: BlockTuning) -> bool:
+    pairs = (found.kp, rough.kp), (found.ki, rough.ki)
+    return any(other and not 1 / FAR_FROM_ROUGH < own / other < FAR_FROM_ROUGH for own, other in pairs)
 
 
 def _pinned(likelihood: Likelihood, fit: LoopFit, values: dict[str, float]) -> LoopFit:

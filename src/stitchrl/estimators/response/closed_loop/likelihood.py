@@ -23,7 +23,7 @@ ROUGH_WINDOW = 8  # rows over which a rough score takes changes, so that neither
 LOAD_WINDOW = 5  # earlier rows that show where the valve stood; fewer would mostly show noise
 MOST_BEND = 0.48  # keeps a valve's slope above 0 over the logged range
 MOST_SKEW = 12.0  # rows
-MOST_THIN_LATENESS = 1.0  # rows. A compressed tag always seems late, and that must not pass for less dead time
+MOST_LATENESS = 1.0  # rows. Whole rows are found before, and other things that seem late must not hide dead time
 SHORTEST_LAG = 0.2  # steps; a shorter one leaves no trace
 # Where each parameter lives in a `LoopModel`. A logarithmic one keeps its sign, and is never 0.
 OWNERS = {
@@ -271,7 +271,7 @@ class Likelihood:
             kd=tuning.kp
             * min(max(tuning.kd / tuning.kp, 0.0), tuning.kp / tuning.ki if tuning.ki else math.inf),  # Td ≤ Ti
             setpoint_weight=min(max(tuning.setpoint_weight, 0.0), 1.0),
-            skew=min(max(historian.skew, -MOST_THIN_LATENESS if self.is_thin else -MOST_SKEW), MOST_SKEW),
+            skew=min(max(historian.skew, -MOST_LATENESS), MOST_SKEW),
             bend=min(max(model.bend, -MOST_BEND), MOST_BEND),
         )
 

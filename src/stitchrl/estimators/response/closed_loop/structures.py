@@ -100,6 +100,13 @@ class LoopSearch:
         fit = self._with_quirks(fit, FIRST_QUIRKS)
         return self.with_plant(fit, fit.model.path)
 
+    def from_other_day(self, tuning: BlockTuning, other: LoopModel) -> LoopFit | None:
+        """A block keeps its quirks and a historian its ways, whatever the tuning."""
+        model = other._replace(tuning=tuning, timings=self.likelihood.usual_timings, linked_load=0.0)
+        free = self._own_terms(model) + tuple(name for name in EXTRAS if value_of(model, name))
+        fit = self.likelihood.improve(model, self._own_terms(model), QUICK_STEPS)
+        return self.with_plant(fit._replace(free=free), fit.model.path) if math.isfinite(fit.deviance) else None
+
     def from_grid(self, tuning: BlockTuning, guesses: list[Path], historian: Historian) -> LoopFit | None:
         """None if no plant that was tried is stable under this tuning."""
         likelihood = self.likelihood
