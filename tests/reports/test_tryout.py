@@ -123,7 +123,7 @@ def test_the_replay_is_pythons_at_ten_scans_a_row(browser, scanned, tmp_path, od
     )
     show(browser, tmp_path / "r.html", WIDE)
     type_in(browser, form="standard")
-    typed, time, _ = np.array(boxes(browser)) * [3, 1, 1]  # firm enough to meet the limits
+    typed, time, _ = np.array(boxes(browser)) * [1.2, 1, 1]  # firm enough to meet the limits, and stable
     type_in(browser, first=typed, third=time / 20, weight=0.7, filter=5)
     gain = np.copysign(typed, responses[0].own(0).slope)
     gains = PIDPolicy(gain, gain / time, gain * time / 20, 0.7, time / 100).gains(period=row)

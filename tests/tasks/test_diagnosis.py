@@ -7,8 +7,9 @@ from benchmarks.valve_loops import KEYS, generated
 from stitchrl import fit, read_batch
 from stitchrl.data.systems.loop_simulator import Transfer
 from stitchrl.tasks.diagnosis import alone
-from stitchrl.tasks.diagnosis.steps import waits
-from stitchrl.tasks.diagnosis.valve import CLEAR_WAITS
+from stitchrl.tasks.diagnosis.play import fitter_of
+from stitchrl.tasks.diagnosis.strokes import strokes_of
+from stitchrl.tasks.diagnosis.valve import CLEAR_STROKES
 from stitchrl.tasks.diagnosis.variance import minimum_variance_share
 from stitchrl.tasks.retune.result import Retuning
 from tests.estimators.test_counterfactual import loop_of
@@ -62,9 +63,9 @@ def test_harris_index_of_an_autoregressive_error(pole, dead_time):
     assert index == pytest.approx(1 - pole ** (2 * (dead_time + 1)), rel=0.05)
 
 
-def one_step(slack=0.0, dead_time=1):
+def there_and_back(slack=0.0, dead_time=1):
     """A quiet flow under weak integral action. The command must lead the valve by `slack`."""
-    rng, setpoints = np.random.default_rng(0), np.repeat([50.0, 52.0], 300)
+    rng, setpoints = np.random.default_rng(0), np.repeat([50.0, 52.0, 50.0], 300)
     rows, positions, command = [], [50.0] * dead_time, 50.0
     for t, setpoint in enumerate(setpoints):
         reading = positions[t] + rng.normal(0, 0.1)
@@ -74,11 +75,12 @@ def one_step(slack=0.0, dead_time=1):
     return pd.DataFrame(rows, columns=["time", "SP", "PV", "OP"])
 
 
-def test_one_step_tells_a_valve_that_waits_from_a_dead_time():
-    (wait,) = waits(read_batch(one_step(slack=2.0), **KEYS).loops, 0)
-    assert wait.evidence > CLEAR_WAITS and wait.travel == pytest.approx(2.0, rel=0.2)
-    assert diagnosed(one_step(slack=2.0))[1].word == "repair"
-    assert not diagnosed(one_step(dead_time=30))[0].defects
+def test_two_strokes_tell_a_valve_that_waits_from_a_dead_time():
+    strokes = strokes_of(fitter_of(read_batch(there_and_back(slack=2.0), **KEYS).loops, 0))
+    assert strokes.evidence > CLEAR_STROKES and not strokes.has_jump
+    assert strokes.travel == pytest.approx(4.0, rel=0.2)  # after a turn, the command crosses the slack on both sides
+    assert diagnosed(there_and_back(slack=2.0))[1].word == "repair"
+    assert not diagnosed(there_and_back(dead_time=30))[0].defects
 
 
 def test_a_valve_that_is_too_small_is_not_blamed(steady):

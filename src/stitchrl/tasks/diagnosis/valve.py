@@ -34,6 +34,7 @@ LEAST_GAIN = 0.02  # what a valve with play must gain on a smooth one, for its s
 EVIDENCE = 15.0  # with no clear slips, that gain times the points: beyond what the search's freedom gives by chance
 CLEAR_SCORE = 3.75  # standard errors, for the same reason
 WIDEST_PLAY = 0.9  # of the action's range. Such a valve moves so seldom that only its strokes can show it
+JITTERS = 4.0  # of the action. Less play only smooths noise that came and went between two rows, as any plant does
 CLOCKWORK_GAIN = 0.3  # in an even cycle, since play mimics the harmonics of a load that cycles
 STRONG_CYCLE = 0.45  # of the error's variance
 EVEN, VERY_EVEN = 0.18, 0.1  # the spread of the action's swings over their mean: with no clear slips, and with them
@@ -124,9 +125,15 @@ def _of_whole_log(record: Record, log: Loops, fitter: ValveFitter) -> Defect | N
     is_clear = play.gain > max(CLOCKWORK_GAIN * (unevenness < EVEN), EVIDENCE / play.points)
     if not is_clear or play.share > WIDEST_PLAY or _is_coarse(record, log):
         return None
-    if play_score(log, record.loop, fitter.sign) < CLEAR_SCORE:
+    if play.travel < JITTERS * _jitter(log, record.loop) or play_score(log, record.loop, fitter.sign) < CLEAR_SCORE:
         return None
     return play_in_words(record.state, record.action, play.travel, play.trailing)
+
+
+def _jitter(log: Loops, loop: int) -> float:
+    """The standard deviation of the white noise in the action, which is what makes its changes alternate."""
+    changes = log.changes(log.actions[:, loop])
+    return math.sqrt(max(-np.mean(changes[1:] * changes[:-1]), 0.0))
 
 
 def _of_slips(record: Record, log: Loops) -> Defect | None:

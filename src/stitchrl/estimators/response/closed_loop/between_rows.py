@@ -137,6 +137,8 @@ class _Spectra:
         aliases, *answers = self._shown(frequencies)
         sources, tags = self.sources(aliases), 1 if self._is_open or not counts[1] else 2
         basis = np.hstack([(sources * abs(answer) ** 2).mean(axis=-1) for answer in answers[:tags]])
+        if tags == 2 and self._model.historian.action_lag:  # a position feedback has a sensor, with a noise of its own
+            basis = np.vstack([basis, np.repeat([0.0, 1.0], len(frequencies))])
         observed, trust = (
             observed[:tags].ravel() + 1e-300,
             np.tile(np.sqrt(np.minimum(lines, BANDS * FEWEST_LINES)), tags),
@@ -147,7 +149,7 @@ class _Spectra:
             scales = table.max(axis=1) + 1e-300
             strengths = nnls((table / scales[:, None]).T, observed * trust / expected, maxiter=1000)[0] / scales
             expected = np.sqrt(expected * (strengths @ basis) + 1e-300 * observed) + 1e-300
-        return strengths
+        return strengths[: len(sources)]
 
     def true_share(self, frequencies: Array, strengths: Array) -> Array:
         """Of y - G·u as the rows give it, the share of the power that is a load of that very frequency."""
