@@ -137,12 +137,13 @@ def test_a_frozen_sensor_is_no_improvement():
     assert "frozen" in check.reasons[0]
 
 
-def test_a_loop_that_now_swings_between_its_limits_is_worse():
-    """Its compressed log misleads the fit into a gentle tuning that would have been better."""
+def test_a_far_firmer_tuning_is_worse_though_compression_hides_some_of_its_gain():
     pair = pair_of(56)
     check = stitchrl.verify(*pair.logs, **pair.keys)
-    assert pair.improvement(check.move_penalty) < -1
-    assert (check.verdict, check.new_tuning) == ("worse", None)
+    (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
+    assert check.verdict == "worse" and low < truth < high < -1
+    assert check.new_tuning[0] / pair.tuning.gain == pytest.approx(1, abs=0.4)
+    assert "before and after the change is estimated" in str(check)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ DOUBTFUL_MATCH, HOPELESS_MATCH = 1.4, 3.0  # factors between the running tuning'
 USUAL_MOVES = 0.9  # the quantile at which moves are cut off
 WELL_EXPLAINED = 0.85  # of the action's moves. With less, what the rows missed may have misled the fit
 NOTABLE_LAG = 0.1  # of the loop's own pace; a shorter lag between the tags is not worth a word
+ROUGH_TUNING = "estimated from rows that hide part of what the block saw, so its numbers can be a third off or more."
 
 
 def check_block(baseline: Baseline, schema: Schema, loop: int) -> list[Check]:

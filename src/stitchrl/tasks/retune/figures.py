@@ -16,7 +16,7 @@ from stitchrl.search import Neutral, SearchResult
 from stitchrl.tasks.outcome import Outcome, outcome_of
 from stitchrl.tasks.retune.activity_checks import shares_of
 from stitchrl.tasks.retune.alternatives import Alternative
-from stitchrl.tasks.retune.block_checks import assumptions, is_running_known
+from stitchrl.tasks.retune.block_checks import ROUGH_TUNING, assumptions, is_running_known
 from stitchrl.tasks.retune.checks import is_sticking, is_unknown
 from stitchrl.tasks.retune.evidence import LoopTraces, drawn_step, replayed_under, step_answers
 from stitchrl.tasks.retune.judging import Judge, ReplayTrial
@@ -74,6 +74,11 @@ def report(
     if retuning.period_doubt:  # first, so that it is printed right under the tuning
         outcome.result["warnings"].insert(0, retuning.period_doubt)
     outcome.result["warnings"] += _remarks(estimator, policy) + _wear(retuning.loops) + assumptions(estimator)
+    outcome.result["warnings"] += [
+        f"The running tuning of {loop.state} is {ROUGH_TUNING}"
+        for i, loop in enumerate(retuning.loops)
+        if loop.old.tuning and not (estimator.running.is_exact[i] or estimator.blocks[i].running)
+    ]
     if not is_clone:
         _mark_if_unsafe_at_its_period(outcome, judge, outcome.policy)
     outcome.evidence = LoopTraces(estimator.rows.whole, None, [], activity=estimator.rows.activity)

@@ -65,6 +65,12 @@ class Day:
         is_sure = [scenario.explained[loop] >= WELL_EXPLAINED or is_declared(estimator, loop) for loop in self.loops]
         return bool(scenario.is_recognised.all()) and all(is_sure) and not self._is_misread
 
+    @property
+    def is_tuning_rough(self) -> bool:
+        """Whether the tuning that is shown is neither the declared one, nor gives the logged action exactly."""
+        is_sure = (self.estimator.running.is_exact[loop] or is_declared(self.estimator, loop) for loop in self.loops)
+        return self.shows_tuning and not all(is_sure)
+
     def has_steps(self, loop: int) -> bool:
         return bool(np.ptp(self.estimator.replayed.setpoints[:, loop]))
 

@@ -14,6 +14,7 @@ from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.block import Block
 from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
+from stitchrl.tasks.retune.block_checks import ROUGH_TUNING
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
 from stitchrl.tasks.verify.days import Day, View, scenarios_of, shows_plant, split_at_change
 from stitchrl.tasks.verify.plant_change import plant_change, shared_responses
@@ -63,6 +64,8 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
         return Findings(reasons=[fault], move_penalty=penalty)
     old, new = scenarios_of(before, after)
     is_plant_changed, remarks = _plant_remarks(before, after, old, new)
+    if rough := " and ".join(day.name for day in days if day.is_tuning_rough):
+        remarks.append(f"The tuning {rough} the change is {ROUGH_TUNING}")
     findings = Findings(
         reasons=remarks,
         move_penalty=penalty,
