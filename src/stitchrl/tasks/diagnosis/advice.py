@@ -40,7 +40,8 @@ class Prospect(NamedTuple):
     objection: str = ""  # the gravest
     is_settled: bool = False  # whether the log shows the plant, and the best tuning on it saves next to nothing
     is_robust: bool = False  # the running tuning
-    export: str = ""  # why the rows are too slow
+    is_relay: bool = False  # whether the action only switches between two values
+    export: str = ""  # why the columns are the wrong ones, or the rows too slow
     test: str = ANY_TEST
 
 
@@ -49,12 +50,15 @@ def advise(record: Record, diagnosis: Diagnosis, prospect: Prospect | None = Non
     defect = min(diagnosis.defects, key=lambda one: GRAVITY.index(one.kind), default=None)
     # No tuning helps a loop that is mostly out of automatic, or at a limit.
     is_in_service = max(record.share(*OUT_OF_AUTOMATIC), diagnosis.limit_share) < MOSTLY
-    if prospect.verdict == "supported" and is_in_service:
+    if prospect.verdict == "supported" and (is_in_service or prospect.is_relay):
         reason = f"A better tuning saves about {prospect.improvement:.0%} of the cost."
         if defect is None:
             return Advice(word="retune", reason=reason, stake=prospect.improvement)
         stake = max(_stake_of(defect, record, diagnosis), prospect.improvement)
         return Advice(word="repair", reason=f"{defect.evidence} {reason} Repair comes first.", stake=stake)
+    if prospect.is_relay and defect is None:
+        reason = f"{record.action} only switches between two values, as in a relay test, so no PID was in charge."
+        return Advice(word="manual", reason=reason, stake=max(REACHED * _avoidable(record, diagnosis), LEAST_STAKE))
     return (
         _on_service(record, diagnosis, defect)
         or _on_export(record, prospect)
@@ -81,7 +85,7 @@ def _on_service(record: Record, diagnosis: Diagnosis, defect: Defect | None) -> 
     if (share := diagnosis.limit_share) >= MOSTLY and not is_cause:
         reason = (
             f"{record.action} is at its limit on {share:.0%} of the rows, where no tuning can help. "
-            "Check the set point and the size of the valve."
+            "Check the set point, the size of the valve, and whether the plant was running."
         )
         return Advice(word="saturated", reason=reason, stake=max(_avoidable(record, diagnosis), LEAST_STAKE))
     if defect is None:

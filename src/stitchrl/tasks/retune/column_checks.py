@@ -30,31 +30,33 @@ SOME_OUTSIDE, MOST_OUTSIDE = 0.02, 0.2  # of the rows
 
 def check_columns(estimator: Counterfactual, schema: Schema, loop: int, bounds: Array) -> list[Check]:
     """`bounds` is (2,). The first thing that is wrong explains the rest."""
+    reason = misreading(estimator, schema, loop)
+    return [fault(reason)] if reason else check_bounds(estimator.log.actions[:, loop], schema.action[loop], bounds)
+
+
+def misreading(estimator: Counterfactual, schema: Schema, loop: int) -> str:
+    """Why the three columns are not what a block saw and did, or nothing if they seem to be."""
     log, names = estimator.rows.whole, (schema.state[loop], str(schema.setpoint[loop]), schema.action[loop])
     state, setpoint, action = names
     if not np.ptp(log.measured[:, loop]) and np.ptp(log.actions[:, loop]):
-        return [fault(f"{state} is frozen: it never changes, although {action} does. Check the sensor and its tag.")]
+        return f"{state} is frozen: it never changes, although {action} does. Check the sensor and its tag."
     if turn := _wrapping_turn(log, loop):
-        return [
-            fault(
-                f"{state} is an angle that wraps: it jumps by {rounded(turn)} at the end of its range. "
-                f"Unwrap it and {setpoint}, so that their difference is the error that the block saw."
-            )
-        ]
+        return (
+            f"{state} is an angle that wraps: it jumps by {rounded(turn)} at the end of its range. "
+            f"Unwrap it and {setpoint}, so that their difference is the error that the block saw."
+        )
     if pair := _swapped_pair(estimator, loop):
         one, other = (names[ROLES.index(role)] for role in pair)
-        return [fault(f"The columns {one} and {other} look swapped. Check dataset.state, .setpoint and .action.")]
+        return f"The columns {one} and {other} look swapped. Check dataset.state, .setpoint and .action."
     if _ignores_setpoint(estimator, loop):
-        return [
-            fault(
-                f"{state} does not follow {setpoint}, and {action} does not answer it. Check that it is this loop's "
-                "set point, in the measurement's units."
-            )
-        ]
-    return _check_bounds(estimator.log.actions[:, loop], action, bounds)
+        return (
+            f"{state} does not follow {setpoint}, and {action} does not answer it. Check that it is this loop's "
+            "set point, in the measurement's units."
+        )
+    return ""
 
 
-def _check_bounds(actions: Array, name: str, bounds: Array) -> list[Check]:
+def check_bounds(actions: Array, name: str, bounds: Array) -> list[Check]:
     leeway = BOUND_LEEWAY * np.ptp(bounds)
     share = np.mean((actions < bounds[0] - leeway) | (actions > bounds[1] + leeway))
     if share < SOME_OUTSIDE:

@@ -4,8 +4,10 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from stitchrl.core.arrays import Array
 from stitchrl.data.activity import Activity
 from stitchrl.data.schema import Schema
+from stitchrl.estimators.response.running import PlantTest
 from stitchrl.tasks.diagnosis.advice import MOSTLY, Prospect, advise
 from stitchrl.tasks.diagnosis.examination import Fitted, diagnose
 from stitchrl.tasks.diagnosis.record import Record
@@ -15,6 +17,7 @@ from stitchrl.tasks.diagnosis.valve import play_in_words, stuck_valve, valve_def
 from stitchrl.tasks.outcome import Judgement
 from stitchrl.tasks.retune.advice import advised_test, in_words
 from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, CLEAR_STICTION, is_band_a_patch, is_sticking, is_unknown
+from stitchrl.tasks.retune.column_checks import check_bounds, misreading
 from stitchrl.tasks.retune.historian_checks import QUICK, answer_time, are_rows_too_slow, too_slow
 from stitchrl.tasks.retune.judging import Judge
 from stitchrl.tasks.retune.result import LoopFigures
@@ -33,6 +36,10 @@ class Condition:
         self._record = Record.of(judge.estimator.rows, schema, loop, judge.bounds[:, loop], span)
 
     @cached_property
+    def _misreading(self) -> str:
+        return misreading(self._estimator, self._schema, self._loop)
+
+    @cached_property
     def _frozen(self) -> Defect | None:
         """A reading that is frozen would pass for a valve that does not move, so the valve is then not judged."""
         return frozen_sensor(self._record)
@@ -49,7 +56,7 @@ class Condition:
     @cached_property
     def _valve(self) -> Defect | None:
         estimator, record, loop = self._estimator, self._record, self._loop
-        if self._frozen or self._stuck:
+        if self._frozen or self._stuck or self._misreading:
             return self._stuck
         valve, evidence = estimator.identified.best.valves[loop], estimator.scenario.evidence[loop]
         # On rows that are too slow the fit is wrong, and a band only patches it.
@@ -59,6 +66,11 @@ class Condition:
         is_smooth = not valve.band or is_band_a_patch(estimator, loop)
         is_cleared = is_smooth and evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < CLOSE_MISFIT
         return None if estimator.running.tests[loop] else valve_defect(record, follows_steps=is_cleared)
+
+    def check_columns(self, limits: Array) -> list[Check]:
+        if self._misreading:
+            return [fault(self._misreading)]
+        return check_bounds(self._estimator.log.actions[:, self._loop], self._record.action, limits)
 
     def check_valve(self) -> list[Check]:
         if self._stuck:
@@ -80,12 +92,14 @@ class Condition:
         estimator, schema, loop = self._estimator, self._schema, self._loop
         margins, most = figures.old.margins, ROBUST * self._judge.settings.recipe.max_sensitivity
         test = advised_test(estimator, schema, loop, self._judge.bounds[:, loop])
+        is_quick = answer_time(estimator, loop) < QUICK
         return Prospect(
             verdict=judgement.verdict.word,
             improvement=judgement.improvement,
             objection=next(iter(judgement.verdict.objections), ""),
             is_settled=is_settled,
             is_robust=margins is None or margins.peak_sensitivity <= most,
-            export=too_slow(estimator, schema, loop) if answer_time(estimator, loop) < QUICK else "",
+            is_relay=estimator.running.tests[loop] is PlantTest.RELAY,
+            export=self._misreading or (too_slow(estimator, schema, loop) if is_quick else ""),
             test=in_words(test, schema, loop, estimator.clock.unit),
         )

@@ -13,7 +13,6 @@ from stitchrl.tasks.retune.advice import advised_test, in_words
 from stitchrl.tasks.retune.alternatives import Alternative, Chooser, smaller_change
 from stitchrl.tasks.retune.block_checks import check_block, check_replay, is_running_known
 from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, LEAST_SAVING, check_loop, check_plant_kind, is_unknown
-from stitchrl.tasks.retune.column_checks import check_columns
 from stitchrl.tasks.retune.condition import Condition
 from stitchrl.tasks.retune.figures import add_alternatives, add_replay, policy_with, report
 from stitchrl.tasks.retune.historian_checks import advise_faster_export, check_historian
@@ -134,7 +133,7 @@ def _examine(settings: LoopSettings, bounds: Any, runner: Runner) -> _Examined:
 
 def _causes(judge: Judge, schema: Schema, loop: int, limits: Array, condition: Condition) -> list[Check]:
     """From the columns to the block, up to the first fault. That is the cause of whatever else is wrong."""
-    estimator, checks = judge.estimator, check_columns(judge.estimator, schema, loop, limits)
+    estimator, checks = judge.estimator, condition.check_columns(limits)
     if not has_fault(checks):
         checks += check_service(estimator, schema, loop) + condition.check_valve()
     if not has_fault(checks):
