@@ -151,6 +151,16 @@ class Counterfactual(Estimator):
 
         return all(self.running.tests) or bool(self._is_in_control.mean() < LEAST_AUTOMATIC)
 
+    def shows_noise(self, loop: int) -> bool:
+        """Whether the rows are known to hold the sensor's noise as the block saw it.
+
+        If the action does not answer the logged noise, a skew and a filter look alike, and only a filter tames it.
+        """
+        from stitchrl.estimators.response.running import CLOSE
+
+        is_answered = self.running.explained[loop] >= CLOSE or self.running.tests[loop] is not None
+        return all(one.has_snapshots(loop) and (is_answered or one.scan >= 1) for one in self.scenarios)
+
     @property
     def has_rehearsed_steps(self) -> bool:
         return self.is_rehearsed and bool(np.ptp(self.replayed.setpoints, axis=0).any())

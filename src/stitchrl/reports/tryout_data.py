@@ -217,7 +217,7 @@ def _limits(tryout: Tryout) -> dict[str, Any]:
         "leastMedian": LEAST_MEDIAN,
         "leap": checks.FURTHEST_LEAP if tryout.checks_leap else None,
         "pace": scenario.best.own(0).response_time,
-        "showsNoise": scenario.shows_noise(0),
+        "showsNoise": tryout.shows_noise,
         "modelError": comparison.LEAST_MODEL_ERROR + comparison.MISFIT_ERROR * scenario.evidence[0].misfit,
         "roughness": tryout.roughness,
         "otherMix": comparison.OTHER_MIX,

@@ -112,12 +112,12 @@ class Scenario:
             *np.stack([model.historian.recorded(run, log.edges, steps, self.scan) for model, run in pairs], -1)
         )
 
-    def shows_noise(self, loop: int) -> bool:
-        """Whether the rows are known to hold the sensor's noise as the block saw it."""
+    def has_snapshots(self, loop: int) -> bool:
+        """Whether each row of the measurement is known to be one reading of the sensor."""
         is_whole = self.loops[loop].recordings.measured.kind is Kind.EVERY_ROW
         return is_whole and not (self.models[loop].historian.is_averaged or self.may_be_averaged(loop))
 
     def may_be_averaged(self, loop: int) -> bool:
-        """Whether nothing tells averages from snapshots. Steps would, and so would a derivative's answer to noise."""
+        """Whether nothing tells averages from snapshots. Only a step would."""
         is_told = self.loops[loop].shows_averages is not None or self.models[loop].historian.is_averaged
-        return self.scan < FEW_SCANS and not (is_told or self.running.kd[loop])
+        return self.scan < FEW_SCANS and not is_told

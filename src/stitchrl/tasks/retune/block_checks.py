@@ -24,6 +24,7 @@ from stitchrl.tasks.verdict import Check, doubt, fault, merit
 
 TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "milliseconds": 1e-3}
 DOUBTFUL_MATCH, HOPELESS_MATCH = 1.4, 3.0  # factors between the running tuning's replayed cost and the logged one
+WILD_FACTOR = 2.0  # between the gain that was given and the log's, which is the whole of a usual gain margin
 USUAL_MOVES = 0.9  # the quantile at which moves are cut off
 WELL_EXPLAINED = 0.85  # of the action's moves. With less, what the rows missed may have misled the fit
 NOTABLE_LAG = 0.1  # of the loop's own pace; a shorter lag between the tags is not worth a word
@@ -101,19 +102,18 @@ def _check_declared(baseline: Baseline, action: str, loop: int) -> list[Check]:
 
     if isinstance(block.setpoint_weight, float) and not np.ptp(estimator.log.setpoints[:, loop]):
         found = found._replace(setpoint_weight=(weight := block.setpoint_weight))  # no step shows it
-    if isinstance(block.setpoint_weight, float) and not agrees(
+    is_weight_off = isinstance(block.setpoint_weight, float) and not agrees(
         found, found._replace(setpoint_weight=block.setpoint_weight), 0, pace
-    ):
-        return [
-            doubt(
-                f"{action} answers the set point with a weight of {weight:.2g}, and not the {block.setpoint_weight:g} "
-                "that the block was taken to have. Check block.setpoint_weight."
-            )
-        ]
-    if block.running is None:
-        return []
-    if explains(block):
-        return [merit(f"The block's running tuning explains how {action} moves.")]
+    )
+    if block.running is None or explains(block):
+        if is_weight_off:
+            return [
+                doubt(
+                    f"{action} answers the set point with a weight of {weight:.2g}, and not the "
+                    f"{block.setpoint_weight:g} that the block was taken to have. Check block.setpoint_weight."
+                )
+            ]
+        return [merit(f"The block's running tuning explains how {action} moves.")] if block.running else []
     given = ", ".join(f"{number:g}" for number in block.running)
     problem = f"The running tuning {given} in the {block.form} form does not explain how {action} moves."
     for other in _other_forms(block):
@@ -135,8 +135,9 @@ def _check_declared(baseline: Baseline, action: str, loop: int) -> list[Check]:
     shown = block.shown(*standard)
     first, second, third = FORMS[block.form if shown else "standard"].labels
     numbers = ", ".join(map(rounded, shown or standard))
+    # New numbers would be as far off as these are, once they were typed in.
     return [
-        doubt(
+        (doubt if 1 / WILD_FACTOR < factor < WILD_FACTOR else fault)(
             f"{problem} The log shows a {first}, {second} and {third} of {numbers}. Check the block, and whether it "
             "was retuned since."
         )

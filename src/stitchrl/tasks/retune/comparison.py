@@ -15,7 +15,7 @@ ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles ar
 RELAY_ERROR = 0.15  # the same after a relay test, which shows the plant at one pace, and slow loads hardly at all
 OTHER_DUTY = 0.1  # of the new cost, since a test does not show which steps the loop really meets
 # With these, the interval held what generated loops saved on a fresh day about 95% of the time.
-PART_ERRORS = 1.65  # standard errors over the parts of the log
+PART_ERRORS = 1.0  # standard errors over the parts of the log. Parts differ more than days, since few hold a step
 LEAST_REACH = 0.03  # of the new cost, or the whole change if that is less
 AMPLE_PACES = 300  # of the plant's response times in a replay. A shorter one hangs more on how each stretch began
 OTHER_MIX = 0.5  # in the logarithm of a small saving. Another mix of steps, loads and noise changes its size

@@ -24,6 +24,8 @@ from stitchrl.tasks.retune.result import LoopFigures
 from stitchrl.tasks.verdict import Check, doubt, fault
 
 CLOSE_MISFIT = 0.05  # of the response. A smooth valve that explains ample steps so well is sound
+COMPRESSED_MISFIT = 0.16  # the same behind compression, which itself leaves a tenth or so
+NARROW_BAND = 0.05  # of the action's range. Slow or skewed rows lend the direct fit such a band
 ROBUST = 1.15  # times the limit on Ms, which a running tuning may reach and still count as well tuned
 
 
@@ -63,9 +65,16 @@ class Condition:
         if is_sticking(estimator, loop) and not are_rows_too_slow(estimator, loop):
             trailing, is_clear = valve.trail / (valve.band or 1.0), evidence.stiction_gain > CLEAR_STICTION
             return play_in_words(record.state, record.action, valve.band + valve.trail, trailing, is_clear)
-        is_smooth = not valve.band or is_band_a_patch(estimator, loop)
-        is_cleared = is_smooth and evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < CLOSE_MISFIT
-        return None if estimator.running.tests[loop] else valve_defect(record, follows_steps=is_cleared)
+        return None if estimator.running.tests[loop] else valve_defect(record, self._follows_steps())
+
+    def _follows_steps(self) -> bool:
+        """Whether a smooth valve explains ample steps about as well as the rows allow."""
+        estimator, loop = self._estimator, self._loop
+        valve, evidence = estimator.identified.best.valves[loop], estimator.scenario.evidence[loop]
+        is_narrow = estimator.scenario.is_closed_loop and valve.band + valve.trail < NARROW_BAND * 2 * valve.reach
+        is_smooth = not valve.band or is_narrow or is_band_a_patch(estimator, loop)
+        most_misfit = COMPRESSED_MISFIT if self._record.tags.measured.is_thin else CLOSE_MISFIT
+        return is_smooth and evidence.excitation >= AMPLE_EXCITATION and evidence.misfit < most_misfit
 
     def check_columns(self, limits: Array) -> list[Check]:
         if self._misreading:

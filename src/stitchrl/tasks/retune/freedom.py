@@ -27,7 +27,7 @@ def freedom_of(settings: LoopSettings) -> Freedom:
         if block.filter_ratio is None and is_known and running.kd:
             ratio = float(np.clip(running.kd / running.kp / (running.filter_time + 1e-100), *FILTER_RATIOS))
         # A derivative amplifies noise, so the log must show how much there is.
-        has_derivative = settings.derivative and all(one.shows_noise(loop) for one in estimator.scenarios)
+        has_derivative = settings.derivative and estimator.shows_noise(loop)
         has_derivative &= not estimator.cycle  # nor does a cycle's mean show the ripple within it
         # Nor can rows show what a derivative would do in a plant that answers between them.
         has_derivative &= scenario.scan >= 1 or scenario.best.own(loop).response_time - 1 >= SHORTEST_SEEN_DELAY

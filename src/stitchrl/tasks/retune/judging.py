@@ -29,7 +29,7 @@ PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 FILTER_RATIOS = (4.0, 20.0)  # the ends of what blocks are usually set to
 OTHER_DAY_LEEWAY = 0.02  # of the cost, by which a tuning may lose on a day that is made to be awkward
-LEAST_IN_OTHER_ORDERS = 0.02  # of the cost, that must still be saved. Few sound tunings fell below it
+LEAST_IN_OTHER_ORDERS = 0.05  # of the cost, that must still be saved. Few sound tunings fell below it
 FILTER_LEEWAY = 1.1  # on the limit on Ms at those ends, since a tuning at the limit could otherwise never pass
 
 

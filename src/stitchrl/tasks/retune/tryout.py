@@ -56,6 +56,7 @@ class Tryout(NamedTuple):
     recipe: Recipe
     objections: list[str]  # to the log itself
     checks_leap: bool
+    shows_noise: bool
     roughness: float  # as in `Baseline`
 
 
@@ -98,6 +99,7 @@ def add_tryout(outcome: Outcome, judge: Judge, checks: list[Check]) -> None:
         recipe=judge.settings.recipe,
         objections=verdict_of(checks).objections,
         checks_leap=bool(whole.scenario.is_recognised[0]) and not estimator.running.tests[0],
+        shows_noise=estimator.shows_noise(0),
         roughness=whole.roughness,
     )
     outcome.evidence = outcome.evidence._replace(tryout=tryout)
