@@ -1,7 +1,7 @@
 """Picks the fit that suits how a log was kept, and the scans that the log leaves open."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,8 @@ WEAK_EXCITATION = 25.0  # of a closed-loop fit, below which a credible direct on
 WORSE_MISFIT, ALL_BUT_WHOLLY = 0.1, 0.995  # of the response, and of the action's moves
 WILD_VARIANCE = 20.0  # times the direct fit's, of one-step errors. Sound closed-loop fits stayed under 5
 SLOW_INTEGRAL = 100.0  # rows: the Ti from which a fit starts, where noise hid the integral from the regression
+USUAL_RANGE = (0.05, 0.95)  # quantiles of the action. Beyond them, a fitted cubic overstates the slope
+CLEARLY_STEEPER = 1.2  # times the gain. The limit on Ms leaves room for less
 HIDDEN_NOISE = (0.3, 2.0)  # the least and the most factor on a noise that the historian hid
 
 
@@ -299,10 +301,8 @@ class _Finder:
             for response, noise, *drawn in zip(direct.plausible, noises, *(fit.models for fit in fits), strict=True)
         ]
         explained = np.array([1 - fit.action_misfit**2 for fit in fits])
-        loops, extremes = (
-            self._replayed(self._loops),
-            [_moved(plausible[0], direct.best, end) for end in direct.extremes],
-        )
+        extremes = [_moved(plausible[0], direct.best, end) for end in direct.extremes]
+        extremes += self._at_steepest(plausible[0])
         return Scenario(
             scan,
             gains,
@@ -310,13 +310,27 @@ class _Finder:
             explained,
             plausible,
             evidence,
-            loops,
+            self._replayed(self._loops),
             models,
             True,
             *self._row_kinds(),
             extremes,
             is_closed_loop=True,
         )
+
+    def _at_steepest(self, simulated: Response) -> Iterator[Response]:
+        """The simulation sees only the answer to the set point, and so can miss a curve that the direct fit finds."""
+        for loop, valve in enumerate(self._facts.direct.best.valves):
+            quirks, own = simulated.quirks_of(loop), simulated.valves[loop]
+            path, tags = simulated.own(loop), self._loops[loop].recordings
+            is_blurred = tags.measured.is_thin or tags.action.is_thin or path.response_time < CREDIBLE_PACE
+            if not valve.is_curved or is_blurred or quirks.rate_limit or quirks.gap:  # each can pass for a curve
+                continue
+            actions = self._log.actions[:, loop].copy()
+            usual = np.linspace(*np.quantile(actions, USUAL_RANGE))
+            factor = np.gradient(valve.flow(usual), usual).max() / np.polyfit(actions, valve.flow(actions), 1)[0]
+            if factor > CLEARLY_STEEPER * own.slopes()[1]:
+                yield simulated.with_own(loop, path._replace(slope=factor * path.slope), Valve(own.middle, own.reach))
 
 
 def _likely_bounds(actions: Array, is_saturated: Array) -> Array:
