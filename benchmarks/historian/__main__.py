@@ -7,7 +7,7 @@ from benchmarks.historian.table import table, trials
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.historian", description=__doc__)
-    parser.add_argument("first", type=int, help="the first seed; those from 100,000 on are kept for the report")
+    parser.add_argument("first", type=int, help="the first seed; those from 300,000 on are kept for the report")
     parser.add_argument("count", type=int)
     parser.add_argument("column", nargs="?", choices=["given", "blind"], help="with the block or without; else both")
     arguments = parser.parse_args()

@@ -16,7 +16,7 @@ from benchmarks.historian.simulator import Tuning
 from benchmarks.historian.truth import best, cost, sensitivity
 from benchmarks.historian.tunings import Faceplate, printed
 
-FIRST_REPORTED_SEED, LOGS = 100_000, 300
+FIRST_REPORTED_SEED, LOGS = 300_000, 600
 PRINTED_DIGITS = 4
 HARMFUL_COST, WORTHWHILE_COST = 1.02, 0.9
 BLAME = re.compile("valve (sticks|seems to)")
