@@ -86,7 +86,8 @@ def test_the_printed_numbers_are_the_policy_in_the_blocks_own_form(form):
 
 
 @pytest.mark.parametrize(("seed", "doubt"), [(200335, "in other orders"), (60164, "rate limit is none")])
-def test_a_saving_that_hangs_on_one_day_s_steps_or_a_seeming_rate_limit_is_doubtful(seed, doubt):
+def test_a_saving_that_hangs_on_one_day_s_steps_or_a_seeming_rate_limit_is_doubtful(seed, doubt, monkeypatch):
+    monkeypatch.setattr("stitchrl.tasks.retune.steps.smaller_change", lambda *_: None)  # which may be sound
     case = generated(seed)
     result = fit(case.frame, **case.keys, block=Block(**case.block))
     assert true_saving(case, result, case.faceplate.typed(result.tuning)) < 0
@@ -131,6 +132,28 @@ def test_averages_that_no_step_gives_away_earn_no_derivative():
     tuning = case.faceplate.typed(result.tuning)
     assert tuning.derivative_time == 0 and true_saving(case, result, tuning) > 0.1
     assert "snapshots or averages" in said(result)
+
+
+@pytest.mark.parametrize("seed", [100131, 210079])  # a skew that passes for a filter; averages under a running PID
+def test_noise_that_the_rows_understate_earns_no_derivative(seed):
+    case = generated(seed)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    tuning = case.faceplate.typed(result.tuning)
+    assert tuning.derivative_time == 0 and true_saving(case, result, tuning) > 0.1
+
+
+def test_numbers_that_are_far_from_the_logs_earn_no_tuning():
+    """This standard block is declared as parallel, so a new Ki would be typed in as its Ti."""
+    case = generated(100167)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    assert result.verdict == "unsupported" and "does not explain how OP moves" in result.reasons[0]
+
+
+@pytest.mark.parametrize("seed", [100064, 100081])  # under a dead band; with a skew
+def test_a_sound_valve_in_a_ringing_loop_is_not_blamed(seed):
+    case = generated(seed)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    assert result.verdict == "supported" and not loop_of(result)["diagnosis"]["defects"]
 
 
 def test_a_sluggish_loop_is_not_told_that_its_set_point_is_another_s():

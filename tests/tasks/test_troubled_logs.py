@@ -104,6 +104,16 @@ def test_the_tuning_is_safe_over_the_whole_logged_range(situation):
     assert truth.sensitivity(case, typed(case, result)) < 2.1
 
 
+def test_the_strong_side_of_a_split_range_is_guarded_behind_averaged_rows():
+    case, result = answered(220543, "split_range")
+    assert truth.sensitivity(case, typed(case, result)) < 2.6
+
+
+def test_a_saving_that_a_duty_s_ripple_would_undo_is_not_supported():
+    case, result = answered(130077, "time_proportioned")
+    assert result.verdict == "doubtful" and true_cost_ratio(case, result) > 1
+
+
 @pytest.mark.parametrize(("seed", "situation"), [(5, "shutdown"), (1, "off_nightly")])
 def test_the_hours_off_add_nothing_to_the_saving(seed, situation):
     case, result = answered(seed, situation)

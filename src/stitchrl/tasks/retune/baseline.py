@@ -18,7 +18,7 @@ from stitchrl.estimators.response.running import FAITHFUL, PlantTest
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
 from stitchrl.tasks.retune.checks import is_sticking, is_unknown
-from stitchrl.tasks.retune.comparison import RELAY_ERROR, RIPPLE_ERROR, ROUGH_VALVE_ERROR, Comparison
+from stitchrl.tasks.retune.comparison import LEFT_OUT_ERROR, RELAY_ERROR, RIPPLE_ERROR, ROUGH_VALVE_ERROR, Comparison
 
 FEW_RESPONSES = 8  # for a case that is only checked
 OTHER_ORDERS = 8  # of the set point's levels, which put their mean saving within a few points
@@ -125,9 +125,14 @@ class Baseline:
     @cached_property
     def roughness(self) -> float:
         """The share of any tuning's cost by which its replay may be off, however small the change."""
-        sticks = any(is_sticking(self.estimator, loop) for loop in range(self.replay.log.count))
-        is_relayed = PlantTest.RELAY in self.estimator.running.tests
-        return ROUGH_VALVE_ERROR * sticks + RELAY_ERROR * is_relayed + RIPPLE_ERROR * bool(self.estimator.cycle)
+        estimator = self.estimator
+        left_out = 0.0 if estimator.is_rehearsed else 1 - len(estimator.replayed) / len(estimator.rows.whole)
+        return (
+            ROUGH_VALVE_ERROR * any(is_sticking(estimator, loop) for loop in range(estimator.log.count))
+            + RELAY_ERROR * (PlantTest.RELAY in estimator.running.tests)
+            + RIPPLE_ERROR * bool(estimator.cycle)
+            + LEFT_OUT_ERROR * left_out
+        )
 
     def comparison_of(self, costs: Array) -> Comparison:
         """`costs` is (responses, parts), for the first of the responses."""

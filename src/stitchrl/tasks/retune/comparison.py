@@ -14,9 +14,10 @@ MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
 RELAY_ERROR = 0.15  # the same after a relay test, which shows the plant at one pace, and slow loads hardly at all
 RIPPLE_ERROR = 0.25  # the same for a time-proportioned output, whose ripple within a cycle the replay lacks
+LEFT_OUT_ERROR = 0.12  # the same times the share of the log that is not replayed, whose wake disturbs the rest
 OTHER_DUTY = 0.1  # of the new cost, since a test does not show which steps the loop really meets
 # With these, the interval held what generated loops saved on a fresh day about 95% of the time.
-PART_ERRORS = 1.0  # standard errors over the parts of the log. Parts differ more than days, since few hold a step
+PART_ERRORS = 1.3  # standard errors over the parts of the log. Parts differ more than days, since few hold a step
 LEAST_REACH = 0.03  # of the new cost, or the whole change if that is less
 AMPLE_PACES = 300  # of the plant's response times in a replay. A shorter one hangs more on how each stretch began
 OTHER_MIX = 0.5  # in the logarithm of a small saving. Another mix of steps, loads and noise changes its size

@@ -28,7 +28,7 @@ from stitchrl.tasks.verdict import Check, Grade, Score, doubt, verdict_of
 PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 FILTER_RATIOS = (4.0, 20.0)  # the ends of what blocks are usually set to
-OTHER_DAY_LEEWAY = 0.02  # of the cost, by which a tuning may lose on a day that is made to be awkward
+OTHER_DAY_LEEWAY = 0.2  # of its usual saving, which a tuning may lose on a day that is made to be awkward
 LEAST_IN_OTHER_ORDERS = 0.05  # of the cost, that must still be saved. Few sound tunings fell below it
 FILTER_LEEWAY = 1.1  # on the limit on Ms at those ends, since a tuning at the limit could otherwise never pass
 
@@ -139,7 +139,7 @@ class Judge:
             if was_supported and (worst := min(checks)).grade != Grade.MERIT:
                 trial.checks.append(doubt(f"{case.condition}, the answer changes. {worst.reason} {case.mend}"))
         for day, baseline in self._other_days.items() if was_supported else ():
-            if (saving := baseline.compare([gains])[0].improvement) < -OTHER_DAY_LEEWAY:
+            if (saving := baseline.compare([gains])[0].improvement) < -OTHER_DAY_LEEWAY * trial.comparison.improvement:
                 trial.checks.append(
                     doubt(f"On a day {day} it would cost {-saving:.0%} more. Fit a log with the loop's usual day too.")
                 )
