@@ -82,20 +82,35 @@ def _push(action: Array, start: int, end: int) -> Array:
 
 def _searched(fitter: ValveFitter, moves: Array, waits: Array, forecast: Array) -> tuple[Fit, Array]:
     """The best plant for this forecast of the load, and the best of each stroke's options in `moves`."""
-    target, strokes = fitter.white(fitter.measured, forecast), np.arange(len(moves))
+    target = fitter.white(fitter.measured, forecast)
     drives = [fitter.white(move, forecast) for move in moves.reshape(-1, len(target))]
-    found = []
+    answers, found = np.empty(moves.shape), []
     for lag, delay in product(fitter.lags[:QUICK_LAGS], fitter.delays[:SHORT_DELAYS].tolist()):
-        answers = np.array([fitter.lagged(drive, lag, delay) for drive in drives])
-        answers -= answers.mean(axis=1, keepdims=True)
-        products, pulls = (answers @ answers.T).reshape(2 * waits.shape), (answers @ target).reshape(waits.shape)
+        for answer, drive in zip(answers.reshape(len(drives), -1), drives, strict=True):
+            answer[:] = fitter.lagged(drive, lag, delay)
+        answers -= answers.mean(axis=2, keepdims=True)
+        powers, pulls = np.vecdot(answers, answers), answers @ target
         for first in FIRST_WAITS:
             chosen = abs(waits - first).argmin(axis=1)
-            for stroke in np.tile(strokes, SWEEPS):
-                others = np.delete(strokes, stroke), np.delete(chosen, stroke)
-                with_others = products[others].sum(axis=0)
-                powers = with_others[others].sum() + 2 * with_others[stroke] + products[stroke, :, stroke].diagonal()
-                explained = (pulls[others].sum() + pulls[stroke]).clip(0) ** 2 / (powers + 1e-300)
-                chosen[stroke] = explained.argmax()
-            found.append((Fit(-explained.max(), Shape(), lag, delay, forecast), chosen))
+            explained = _sweep(answers, powers, pulls, chosen)
+            found.append((Fit(-explained, Shape(), lag, delay, forecast), chosen))
     return min(found, key=lambda pair: pair[0].misses)
+
+
+def _sweep(answers: Array, powers: Array, pulls: Array, chosen: Array) -> float:
+    """Improves `chosen` in place, a stroke at a time, and gives the squares of the target that the sum explains.
+
+    `answers` is (strokes, options, points). `powers` holds each one's squares, and `pulls` its product with the target.
+    """
+    strokes = np.arange(len(chosen))
+    total, pull, unchanged = answers[strokes, chosen].sum(axis=0), pulls[strokes, chosen].sum(), 0
+    for stroke in list(range(len(chosen))) * SWEEPS:
+        before = chosen[stroke]
+        others, others_pull = total - answers[stroke, before], pull - pulls[stroke, before]
+        together = others @ others + 2 * (answers[stroke] @ others) + powers[stroke]
+        explained = np.maximum(others_pull + pulls[stroke], 0) ** 2 / (together + 1e-300)
+        chosen[stroke] = best = explained.argmax()
+        total, pull = others + answers[stroke, best], others_pull + pulls[stroke, best]
+        if (unchanged := unchanged + 1 if best == before else 1) == len(chosen):
+            break
+    return float(explained[best])
