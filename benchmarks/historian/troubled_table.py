@@ -21,7 +21,7 @@ from benchmarks.historian.troubles import CYCLE, TroubledCase, troubled, under_t
 from benchmarks.historian.truth import HIGHEST_SENSITIVITY
 from benchmarks.historian.tunings import printed, simc
 
-FIRST_REPORTED_SEED, LOGS = 330_000, 30 * len(CYCLE)
+FIRST_REPORTED_SEED, LOGS = 340_000, 30 * len(CYCLE)
 HARMFUL_ERROR, SAFE_SHARE_OF_SPAN = 1.5, 0.1
 MOST_ROWS_OF_A_TEST = 100_000
 
@@ -191,7 +191,7 @@ def run(first: int = FIRST_REPORTED_SEED, count: int = LOGS) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.historian.troubled_table", description=__doc__)
-    parser.add_argument("first", type=int, help="the first seed; those from 330,000 on are kept for the report")
+    parser.add_argument("first", type=int, help="the first seed; those from 340,000 on are kept for the report")
     parser.add_argument("count", type=int)
     parser.add_argument("situations", nargs="?", help=f"taken in turns, with commas between: {', '.join(SITUATIONS)}")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; by default, one a core")

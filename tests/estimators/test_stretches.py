@@ -96,6 +96,23 @@ def test_no_cost_comes_from_a_set_point_out_of_reach():
     assert errors[estimator.is_replayed].max() < errors.max() / 4 and estimator.is_replayed.mean() > 0.4
 
 
+@pytest.mark.parametrize("seed", [140100, 140262])
+def test_nor_does_any_come_from_a_sluggish_loop_s_way_there_and_back(seed):
+    case, estimator = examined(seed, "long_limit")
+    errors = abs(case.frame.SP - case.frame.PV).to_numpy()
+    assert estimator.is_hopeless[errors > errors.max() / 4].all()
+
+
+def test_a_set_point_far_out_of_reach_is_no_trip():
+    case, estimator = examined(330769, "long_limit")
+    assert share(estimator, Activity.LIMIT, case.frame.OP.to_numpy() == 100) > 0.95
+
+
+def test_dither_that_was_logged_as_averages_is_no_test_in_manual():
+    frame = troubled(330327, "dither", recording="average").frame
+    assert Counterfactual(read_batch(frame[["time", "PV", "SP", "OP"]], **KEYS)).running.tests == [PlantTest.DITHER]
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_control_counts_only_once_a_cold_start_has_reached_the_set_point(seed):
     case, estimator = examined(seed, "cold_start")

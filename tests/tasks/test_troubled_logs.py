@@ -272,6 +272,18 @@ def test_a_relay_test_cannot_vouch_for_a_small_saving():
     assert true_cost_ratio(case, result) > 1 and result.verdict == "doubtful"
 
 
+def test_a_relay_test_cannot_vouch_for_a_plant_being_a_level():
+    case, result = answered(330494, "relay_test")
+    assert not case.scene.loop.plant.is_integrating and result.verdict == "doubtful"
+
+
+def test_a_resonance_that_only_the_loads_excite_is_named():
+    case, result = answered(150822, "resonant")
+    period = 2 * math.pi / case.scene.loop.oddities.natural_frequency / 60
+    said = re.search(r"swings by itself about every ([\d.]+) min", result.reasons[0])
+    assert result.verdict == "doubtful" and float(said[1]) == pytest.approx(period, rel=0.1)
+
+
 @pytest.mark.parametrize("seed", [110266, 120238])
 def test_a_lead_that_cancels_a_false_lag_hides_no_dead_time(seed):
     result = fitted(case := troubled(seed, None))

@@ -257,6 +257,7 @@ def dither_of(log: Loops, loop: int, is_usable: Array) -> Array:
         and added @ added > DITHER_SHARE / (BUMP_LEEWAY if is_sparse else 1) * moves[rows] @ moves[rows]
     )
     # A test signal keeps coming back. What wanders off is more likely a feed-forward from a load that is not logged.
-    turns = np.count_nonzero(np.diff(np.sign(added[own]))) > len(own) / 2
+    firsts = own[np.diff(own, prepend=-2) > 1] if is_sparse else own  # an average spreads a bump over two rows
+    turns = np.count_nonzero(np.diff(np.sign(added[firsts]))) > len(firsts) / 2
     is_exact_enough = is_sparse and misses[kept].std() < CLEAN_BUMPS * np.sqrt(np.mean(added[own] ** 2))
     return added if (is_large or is_exact_enough) and turns and np.ptp(level) else nothing

@@ -21,6 +21,7 @@ from stitchrl.estimators.response.prediction_error import (
     parameters_of,
     solve,
 )
+from stitchrl.estimators.response.resonance import hidden_resonance
 from stitchrl.estimators.response.sampling import FEWEST_ROWS
 from stitchrl.estimators.response.structures import QUICK_STEPS, criterion, own_path, rival_fits, with_path
 
@@ -60,6 +61,7 @@ class Identified(NamedTuple):
     plausible: list[Response]  # the first is the best, and the rival structures come next
     evidence: list[ResponseEvidence]
     extremes: list[Response]  # the best, with one loop's path as it is at an end of the logged range
+    resonances: dict[int, Response]  # by loop: the best, with a resonance that the log hints at and cannot rule out
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
@@ -97,7 +99,12 @@ def identify(log: Loops, outside: Array, priors: list[Prior], count: int, rng: G
         if evidence[loop].excitation > LOCAL_EXCITATION
         for path in _at_the_ends(predictors[loop], rivals[loop][0], straight[loop])
     ]
-    return Identified(plausible[0], plausible, evidence, extremes)
+    resonances = {
+        loop: plausible[0].with_own(loop, path, straight[loop])
+        for loop, (predictor, (best, *_)) in enumerate(zip(predictors, rivals, strict=True))
+        if (path := hidden_resonance(predictor, best, _spread(predictor, best)[1].mean()))
+    }
+    return Identified(plausible[0], plausible, evidence, extremes, resonances)
 
 
 def _at_the_ends(predictor: Predictor, best: Fit, straight: Valve) -> Iterator[Path]:
@@ -154,11 +161,12 @@ def _plausible(predictor: Predictor, fits: list[Fit], count: int, rng: Generator
     behind /= spreads[0][1].mean()
     # A relay's cycle is too quick to tell a long lag from an integrator.
     best = own_path(fits[0], predictor.loop)
-    may_integrate = predictor.is_relayed and best.lag > LAG_DOMINANT * best.response_time
-    integrating = [fit.model for fit in fits[1:] if may_integrate and own_path(fit, predictor.loop).is_integrating]
+    may_be_either = predictor.is_relayed and best.lag > LAG_DOMINANT * best.response_time
+    settles = [own_path(fit, predictor.loop).lag < predictor.longest for fit in fits]
+    other_kind = [fit.model for fit, own in zip(fits, settles, strict=True) if may_be_either and own != settles[0]]
     fits, odds = fits[: np.count_nonzero(behind < RIVALRY)], np.exp(-behind[behind < RIVALRY] / TEMPERATURE)
     spreads += [_spread(predictor, fit) for fit in fits[1:]]
-    models = [fit.model for fit in fits] + integrating[:1] + _with_more_dead_time(predictor, fits, spreads[0][1].mean())
+    models = [fit.model for fit in fits] + other_kind[:1] + _with_more_dead_time(predictor, fits, spreads[0][1].mean())
     for number in rng.choice(len(fits), max(0, count - len(models)), p=odds / odds.sum()):
         fit, (root, inflation) = fits[number], spreads[number]
         direction = CAUTION * rng.normal(size=len(root))

@@ -169,7 +169,7 @@ def _stays(log: Loops, loop: int, service: Service, is_held: Array) -> Iterator[
             is_stoppage = is_against and np.quantile(abs(measured[halfway : run.stop] - rest), 0.9) < PLATEAU * abs(
                 fall
             )
-        is_chased = abs(errors[run.stop - 1]) < abs(fall) / 2
+        is_chased = np.median(errors[run][-LONG_HOLD:]) * fall > -(fall**2) / 2  # the set point is near, or beyond
         is_stoppage &= run.stop - run.start >= LONG_HOLD and usual.distances(rest, FAR_IF_FORCED) != 0 and not is_chased
         later = slice(run.stop, log.edges[np.searchsorted(log.edges, run.stop)])
         is_back = (errors[later] * fall > 0) | (usual.distances(measured[later], FAR_IF_FORCED) == 0)

@@ -19,6 +19,8 @@ FLICKER = 0.65  # the most rows on which a coarse sensor may repeat itself nearb
 THAW = 6.0  # times the usual change, by which a reading jumps when it was stale
 
 LONG_LIMIT, LIMIT_SCALES = 50, 4  # rows, and time scales of the error, after which any tuning would be at the limit
+STALLED = 0.75  # of the error halfway through a stay at a limit. If more is left in the end, waiting would not help
+BACK = 0.1  # of the error with which the way back from there begins
 FEWEST_ENDINGS = 3  # runs of control, whose last rows show the usual error where start-ups fill most of the log
 UNSETTLED = 3.0  # times the usual error, from which a loop is still on its way
 NEAR = 1.25  # the same, within which it has arrived
@@ -114,10 +116,30 @@ def hopeless_rows(log: Loops, loop: int, activity: Array) -> Array:
     is_far = errors > UNSETTLED * np.quantile(errors[is_automatic], USUAL_ERROR)
     for run in runs_of(is_far & ~is_hopeless, log.is_first):  # the way there
         is_hopeless[run] = is_hopeless[run.stop : run.stop + 1].any()
+    is_hopeless |= _out_of_reach(log, loop, activity == Activity.LIMIT)
     is_starting = starting_rows(log, loop, np.where(is_hopeless, Activity.OFF, activity))
     for run in runs_of(is_starting, log.is_first):
         is_hopeless[run] = is_hopeless[run.start - 1] and not log.is_first[run.start]
     return is_hopeless
+
+
+def _out_of_reach(log: Loops, loop: int, is_at_limit: Array) -> Array:
+    """The holds of a set point that the measurement never reached, and had stopped nearing with the action at a limit.
+
+    The way back is included. It needs no usual error, which in a sluggish loop is made of little else than these.
+    """
+    is_out, errors = np.zeros(len(log), bool), log.errors[:, loop]
+    edges = hold_edges(log, log.setpoints[:, loop])
+    for stay in runs_of(long_runs(is_at_limit, LONG_LIMIT), log.is_first):
+        middle = (stay.start + stay.stop) // 2
+        start, stop = edges[np.searchsorted(edges, middle, "right") + np.array([-1, 0])]
+        last = min(stay.stop, stop) - 1
+        has_stalled = abs(errors[last]) > STALLED * abs(errors[middle])
+        if has_stalled and (errors[start:stop] * errors[last] > 0).all():
+            later = errors[stop : log.edges[np.searchsorted(log.edges, stop)]]
+            is_back = later * np.sign(later[:1]) <= BACK * abs(later[:1])
+            is_out[start : stop + int(np.argmax(np.append(is_back, True)))] = True
+    return is_out
 
 
 def starting_rows(log: Loops, loop: int, activity: Array) -> Array:

@@ -18,7 +18,14 @@ from stitchrl.estimators.response.running import FAITHFUL, PlantTest
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
 from stitchrl.tasks.retune.checks import is_sticking, is_unknown
-from stitchrl.tasks.retune.comparison import LEFT_OUT_ERROR, RELAY_ERROR, RIPPLE_ERROR, ROUGH_VALVE_ERROR, Comparison
+from stitchrl.tasks.retune.comparison import (
+    DITHER_ERROR,
+    LEFT_OUT_ERROR,
+    RELAY_ERROR,
+    RIPPLE_ERROR,
+    ROUGH_VALVE_ERROR,
+    Comparison,
+)
 
 FEW_RESPONSES = 8  # for a case that is only checked
 OTHER_ORDERS = 8  # of the set point's levels, which put their mean saving within a few points
@@ -130,6 +137,7 @@ class Baseline:
         return (
             ROUGH_VALVE_ERROR * any(is_sticking(estimator, loop) for loop in range(estimator.log.count))
             + RELAY_ERROR * (PlantTest.RELAY in estimator.running.tests)
+            + DITHER_ERROR * (PlantTest.DITHER in estimator.running.tests)
             + RIPPLE_ERROR * bool(estimator.cycle)
             + LEFT_OUT_ERROR * left_out
         )

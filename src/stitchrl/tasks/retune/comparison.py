@@ -12,7 +12,8 @@ from stitchrl.estimators.response.identification import ResponseEvidence
 LEAST_MODEL_ERROR = 0.05
 MISFIT_ERROR = 0.5  # times the share of the response that the fit misses
 ROUGH_VALVE_ERROR = 0.15  # of the new cost, where a valve sticks: its cycles are not repeatable
-RELAY_ERROR = 0.15  # the same after a relay test, which shows the plant at one pace, and slow loads hardly at all
+RELAY_ERROR = 0.5  # the same after a relay test, which shows the plant at one pace, and slow loads hardly at all
+DITHER_ERROR = 0.15  # the same under dither, whose loads are small beside what the fit misses of its effect
 RIPPLE_ERROR = 0.25  # the same for a time-proportioned output, whose ripple within a cycle the replay lacks
 LEFT_OUT_ERROR = 0.12  # the same times the share of the log that is not replayed, whose wake disturbs the rest
 OTHER_DUTY = 0.1  # of the new cost, since a test does not show which steps the loop really meets

@@ -1,5 +1,6 @@
 """Replays a controller under every plausible response, and checks that its saving hangs on nothing unknown."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from stitchrl.core.errors import InputError
 from stitchrl.core.text import duration
+from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.rehearsal import other_days
 from stitchrl.estimators.response.replay import Replay, Starter, Trace
 from stitchrl.policies.pid import Gains
@@ -144,7 +146,7 @@ class Judge:
                     doubt(f"On a day {day} it would cost {-saving:.0%} more. Fit a log with the loop's usual day too.")
                 )
         if trial.is_supported:
-            trial.checks.extend(self._check_other_orders(gains))
+            trial.checks.extend([*self._check_other_orders(gains), *self._check_resonances(gains)])
         return trial._replace(others=tuple(others))
 
     def _check_other_orders(self, gains: Gains) -> list[Check]:
@@ -159,6 +161,20 @@ class Judge:
                 f"{'less' if saving > 0 else 'more'}, so the saving hangs on this day's steps. Fit a longer log."
             )
         ]
+
+    def _check_resonances(self, gains: Gains) -> Iterator[Check]:
+        scenario, clock, schema = self.baseline.scenario, self.estimator.log.clock, self.estimator.batch.schema
+        assert schema is not None
+        for loop, response in self.estimator.identified.resonances.items():
+            spectrum = Spectrum([response.continuous()], FINE_DENSITY, scenario.scan)
+            new, old = spectrum.robustness(stacked([gains, scenario.running])).peak[:, 0]
+            if new > max(old, self.settings.recipe.max_sensitivity):
+                path = response.own(loop)
+                period = duration(2 * math.pi * math.sqrt(path.lag * path.second_lag) * clock.period, clock.unit)
+                yield doubt(
+                    f"{schema.state[loop]} swings by itself about every {period}. If that is a resonance of the plant, "
+                    f"this tuning would make it hunt. Step {schema.action[loop]} in manual, and fit that log."
+                )
 
     @cached_property
     def _losing_kicks(self) -> Baseline:
