@@ -317,3 +317,21 @@ def test_a_given_tuning_that_could_not_hold_the_fitted_response_casts_doubt_on_i
     case = under_test(troubled(5151, "steady"), "OP", 10, 27, 8)
     result = fit(case.frame, **case.keys, block=Block(**case.block), restarts=1)
     assert result.verdict != "supported" and says(result, "would not hold the response")
+
+
+@pytest.mark.parametrize(
+    ("seed", "situation", "words"),
+    [
+        (171342, "dither", "only the loads that the dither leaves visible"),  # its moves fall between the rows
+        (170099, "dither", "only the loads that the dither leaves visible"),  # the fit misses some of its effect
+        (170406, "relay_test", "quick succession its RMS error"),
+        (150418, "off_nightly", "also changed while the loop was out of control"),
+    ],
+)
+def test_a_tuning_that_suits_only_the_replayed_day_is_doubtful(seed, situation, words, monkeypatch):
+    monkeypatch.setattr("stitchrl.tasks.retune.steps.smaller_change", lambda *_: None)  # which may be sound
+    case = troubled(seed, situation)
+    result = fit(case.frame, **case.keys, block=Block(**case.block))
+    new, old = (truth.performance(case, tuning) for tuning in (typed(case, result), case.running))
+    assert true_cost_ratio(case, result) > 1.1 or new.error > 1.5**2 * old.error
+    assert result.verdict == "doubtful" and says(result, words), result.reasons

@@ -1,11 +1,9 @@
-"""Makes up days on which tunings can be compared, from the log of a test or of one ordinary day."""
+"""Makes up a day on which tunings can be compared, from the log of a test."""
 
 from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
 
-from stitchrl.core.arrays import Array
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.model import Response
 from stitchrl.estimators.response.prediction_error import solve
@@ -15,11 +13,7 @@ LEVELS = np.array([0.0, 1.0, 0.0, -1.0])  # of the set point, in turn
 MOST_HOLDS, FEWEST_HOLDS = 9, 2
 CROSSOVER = 0.2  # radians in the plant's response time, at which a usual tuning works
 RELAY_SHARE = 0.25  # of a relay's swing, so that a PID stays clear of the limits
-QUICK_HOLD, LONGEST_LAG = 2.5, 5  # on a busy day: times the response time and the lag, which counts up to so many of it
-SMALL_STEPS = 0.3  # the share of the steps that is left on a quiet day
 FIRST_ROWS = 5
-SHORTEST_HOLD = 3  # rows. A shorter level of the set point is a step that an average caught halfway
-STEPPED = 0.05  # of the rows; a set point that changes on more has no levels to put in another order
 PACES_A_HOLD = 30  # response times, in which even a gentle tuning settles
 
 
@@ -52,26 +46,3 @@ def rehearsed(log: Loops, response: Response, tests: list[PlantTest | None]) -> 
         setpoints += LEVELS[turns % len(LEVELS)] * sizes * log.actions.std(axis=0) * np.where(is_relay, RELAY_SHARE, 1)
     actions = np.tile(resting, (len(log), 1))
     return replace(log, measured=measured + middle, setpoints=setpoints, actions=actions, kept_points={})
-
-
-def other_days(day: Loops, response: Response) -> dict[str, Loops]:
-    """A test does not show what the loop's real days are like, so a tuning must not be worse on these either."""
-    middle, sizes = np.median(day.measured, axis=0), abs(day.setpoints - day.setpoints[0]).max(axis=0)
-    paths = (response.own(i) for i in range(day.count))
-    hold = QUICK_HOLD * max(path.response_time + min(path.lag, LONGEST_LAG * path.response_time) for path in paths)
-    turns = (np.arange(len(day))[:, None] / hold + np.arange(day.count) / day.count).astype(int)
-    return {
-        "with small steps": replace(day, setpoints=middle + SMALL_STEPS * (day.setpoints - middle)),
-        "with steps in quick succession": replace(day, setpoints=middle + sizes * LEVELS[turns % len(LEVELS)]),
-    }
-
-
-def reordered_setpoints(log: Loops, rng: Generator) -> Array:
-    """(rows, loops): within each stretch, the same levels at the same times but in another order, after the first."""
-    setpoints = log.setpoints.copy()
-    for column in (column for rows in log.stretches for column in setpoints[rows].T):
-        steps = np.flatnonzero(np.diff(column)) + 1
-        if 0 < len(steps) < STEPPED * len(column):
-            edges = np.r_[steps[np.diff(steps, prepend=-SHORTEST_HOLD) >= SHORTEST_HOLD], len(column)]
-            column[edges[0] :] = np.repeat(rng.permutation(column[edges[1:] - 1]), np.diff(edges))
-    return setpoints

@@ -1,6 +1,5 @@
 """Replays controllers beside the running tuning, in one scenario."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,6 @@ from stitchrl.core.arrays import Array
 from stitchrl.data.loops import Loops
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
-from stitchrl.estimators.response.rehearsal import reordered_setpoints
 from stitchrl.estimators.response.replay import Trace
 from stitchrl.estimators.response.replay_kernel import Plant
 from stitchrl.estimators.response.running import FAITHFUL, PlantTest
@@ -28,7 +26,6 @@ from stitchrl.tasks.retune.comparison import (
 )
 
 FEW_RESPONSES = 8  # for a case that is only checked
-OTHER_ORDERS = 8  # of the set point's levels, which put their mean saving within a few points
 LEAST_MEDIAN = 0.02  # of the RMS error; a quiet or coarse sensor can have a median error of 0
 
 
@@ -171,18 +168,3 @@ class Baseline:
         scenario = replace(self.scenario, plausible=responses)
         vars(scenario)["scans"] = self.scenario.scans
         return Baseline(self.estimator, scenario, self._move_penalty, self._bounds)
-
-    def saving_in_other_orders(self, gains: Gains) -> float:
-        """Under the best response, over days whose set points take the logged levels in other orders.
-
-        It is NaN where there is no other order. A sluggish tuning looks worse than it is after steps that happen to go
-        one way, and no part of that same log would show it.
-        """
-        day, rng = self.scenario.quick_replay(self.replay.move_penalty), np.random.default_rng(0)
-        orders = [reordered_setpoints(day.log, rng) for _ in range(OTHER_ORDERS)]
-        if all(np.array_equal(order, day.log.setpoints) for order in orders):
-            return math.nan
-        plant, both = day.plant(self.responses[0]), stacked([gains, self.scenario.running])
-        costs = [day.with_setpoints(order).costs(plant, both, self.limits) for order in orders]
-        new, old = np.sum(costs, axis=(0, 2))
-        return float((old - new) / (abs(old) or math.nan))

@@ -10,7 +10,6 @@ import numpy as np
 from stitchrl.core.errors import InputError
 from stitchrl.core.text import duration
 from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
-from stitchrl.estimators.response.rehearsal import other_days
 from stitchrl.estimators.response.replay import Replay, Starter, Trace
 from stitchrl.policies.pid import Gains
 from stitchrl.tasks.retune.baseline import Baseline, stacked
@@ -23,6 +22,7 @@ from stitchrl.tasks.retune.checks import (
     check_sensitivity,
 )
 from stitchrl.tasks.retune.comparison import Comparison
+from stitchrl.tasks.retune.day_checks import DayChecks
 from stitchrl.tasks.retune.settings import LoopSettings
 from stitchrl.tasks.retune.transients import OvershootLimit
 from stitchrl.tasks.verdict import Check, Grade, Score, doubt, verdict_of
@@ -30,8 +30,6 @@ from stitchrl.tasks.verdict import Check, Grade, Score, doubt, verdict_of
 PYTHON_STEPS = 120_000  # calls of a user's controller that take a few seconds
 FEWEST_RESPONSES = 4  # for an interval, however long the log
 FILTER_RATIOS = (4.0, 20.0)  # the ends of what blocks are usually set to
-OTHER_DAY_LEEWAY = 0.2  # of its usual saving, which a tuning may lose on a day that is made to be awkward
-LEAST_IN_OTHER_ORDERS = 0.05  # of the cost, that must still be saved. Few sound tunings fell below it
 FILTER_LEEWAY = 1.1  # on the limit on Ms at those ends, since a tuning at the limit could otherwise never pass
 
 
@@ -140,27 +138,10 @@ class Judge:
             )
             if was_supported and (worst := min(checks)).grade != Grade.MERIT:
                 trial.checks.append(doubt(f"{case.condition}, the answer changes. {worst.reason} {case.mend}"))
-        for day, baseline in self._other_days.items() if was_supported else ():
-            if (saving := baseline.compare([gains])[0].improvement) < -OTHER_DAY_LEEWAY * trial.comparison.improvement:
-                trial.checks.append(
-                    doubt(f"On a day {day} it would cost {-saving:.0%} more. Fit a log with the loop's usual day too.")
-                )
         if trial.is_supported:
-            trial.checks.extend([*self._check_other_orders(gains), *self._check_resonances(gains)])
+            trial.checks.extend(self._days.doubts(gains, trial.comparison.improvement))
+            trial.checks.extend(self._check_resonances(gains))
         return trial._replace(others=tuple(others))
-
-    def _check_other_orders(self, gains: Gains) -> list[Check]:
-        if self.estimator.is_rehearsed or self.replay.log.cost or not self.baseline.is_recognised.all():
-            return []
-        # Another order makes larger steps, which may meet the limits.
-        if not (saving := self._losing_kicks.saving_in_other_orders(gains)) < LEAST_IN_OTHER_ORDERS:
-            return []
-        return [
-            doubt(
-                f"With the same set points in other orders it would cost {abs(saving):.0%} "
-                f"{'less' if saving > 0 else 'more'}, so the saving hangs on this day's steps. Fit a longer log."
-            )
-        ]
 
     def _check_resonances(self, gains: Gains) -> Iterator[Check]:
         scenario, clock, schema = self.baseline.scenario, self.estimator.log.clock, self.estimator.batch.schema
@@ -182,11 +163,8 @@ class Judge:
         return self.baseline.with_quirks(loses_kick=1.0)
 
     @cached_property
-    def _other_days(self) -> dict[str, Baseline]:
-        if not (self.estimator.has_rehearsed_steps and self.baseline.is_recognised.all()):
-            return {}
-        days = other_days(self.replay.log, self.responses[0])
-        return {name: self.baseline.on_day(day) for name, day in days.items()}
+    def _days(self) -> DayChecks:
+        return DayChecks(self.baseline, self._losing_kicks)
 
     def _cases(self, gains: Gains, trace: Trace | None) -> Iterator[_Case]:
         clock, baseline = self.estimator.log.clock, self.baseline
