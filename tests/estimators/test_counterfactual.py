@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
@@ -174,3 +175,19 @@ def test_interacting_loops_have_the_plant_s_own_sensitivity(factor):
     tuning = np.array([[factor, factor / 15, 0, 1, 0, 0]] * 2)
     margins = Spectrum([Response([Valve(0, 1)] * 2, paths).continuous()], FINE_DENSITY).margins(gains_of(tuning))
     assert max(own.peak_sensitivity for own in margins) == pytest.approx(plant.peak_sensitivity(tuning), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", [*range(6), 40, 45])
+def test_a_quick_plant_behind_a_long_dead_time_is_not_taken_for_a_slow_one(seed):
+    rng = np.random.default_rng(seed)
+    dead_time = rng.uniform(5, 45)
+    lag = dead_time * rng.uniform(0.08, 0.4)
+    second = lag * rng.uniform(0.15, 0.6)
+    times = np.arange(1200.0)
+    starts = np.sort(rng.choice(np.arange(40, 1100, 130), 7, replace=False)) + rng.integers(0, 30, 7)
+    steps, since = rng.uniform(4, 9, 7) * (-1) ** np.arange(7), np.maximum(times[:, None] - starts - dead_time, 0)
+    measured = 2 * (1 - (lag * np.exp(-since / lag) - second * np.exp(-since / second)) / (lag - second)) @ steps
+    measured += rng.normal(0, rng.uniform(0, 0.05), 1200).cumsum() + rng.normal(0, 10 ** rng.uniform(-1.5, -0.5), 1200)
+    log = pd.DataFrame({"PV": 100 + measured, "SP": 100.0, "OP": 50 + (times[:, None] >= starts) @ steps})
+    path = Counterfactual(read_batch(log, state="PV", setpoint="SP", action="OP")).identified.best.own(0)
+    assert path.delay == pytest.approx(dead_time, abs=1 + 0.7 * second)

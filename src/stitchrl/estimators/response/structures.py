@@ -21,6 +21,10 @@ STICTION_PARAMETERS = 4  # counted for the band and trail: the best of many band
 SUSPECT_LEAD = 5.0  # rows. A longer lead mostly cancels a false slow mode, which only follows the loads
 LEAD_PARAMETERS = 4  # more, that such a lead counts as
 RESONANT_SCALES, START_DAMPING = np.geomspace(0.2, 2, 7), 0.3  # a radian's time, over the error's time scale
+DENSE_GRID = 5.0  # rows of dead time, up to which the starting grid misses nothing
+HEAVY_SECOND_LAG = 0.2  # of `Path.lag`; two equal lags give a quarter
+# Shares of a fit's mean delay, for a finer grid of plants that are mostly dead time.
+DEAD_TIME_SHARES, SHARP_LAGS = np.linspace(0.5, 1.2, 15), np.array([0.1, 0.3])
 SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
 
 
@@ -70,6 +74,7 @@ def rival_fits(
     opposite = [fit for fit in fits if own_path(fit, own).slope * own_path(fits[0], own).slope < 0]
     leaders = [fits[0], *(opposite or fits[1:])[:1]]
     fits = ranked(fits + [predictor.improve(model) for fit in leaders for model in _richer(fit.model, own)])
+    fits = ranked([*fits, *_sharper_fits(predictor, fits[0])])
     fits = ranked([*fits, predictor.improve(_resonant(predictor, fits[0].model), QUICK_STEPS)])
     for number in others:
         if (path := fits[0].model.paths[number]) is not None:
@@ -137,6 +142,25 @@ def _richer(model: OutputModel, own: int) -> Iterator[OutputModel]:
     yield with_path(model, own, path._replace(delay=0.1 * span, second_lag=0.4 * span, lead=-0.5 * span))
 
 
+def _sharper_fits(predictor: Predictor, best: Fit) -> list[Fit]:
+    """With dead time in place of a heavy second lag or an inverse response, if that fits better.
+
+    A quick plant behind a long dead time can fall between the points of the first grid, and those then stand in for it.
+    """
+    own, path = predictor.loop, own_path(best, predictor.loop)
+    mean_delay, is_rounded = path.lag + path.delay - path.lead, path.second_lag >= HEAVY_SECOND_LAG * path.lag
+    if not (DENSE_GRID < mean_delay < predictor.longest / 4 and (is_rounded or path.lead < 0)):
+        return []
+    delays = np.unique((mean_delay * DEAD_TIME_SHARES).astype(int))
+    start = _scored_paths(predictor, with_path(best.model, own, None), own, mean_delay * SHARP_LAGS, delays)[0]
+    plain = predictor.improve(with_path(best.model, own, start), QUICK_STEPS)
+    sharp = own_path(plain, own)
+    second_lag = min(sharp.lag / 5, sharp.delay)
+    rounded = sharp._replace(delay=sharp.delay - second_lag, second_lag=second_lag)
+    fits = [plain, predictor.improve(with_path(best.model, own, rounded), QUICK_STEPS)]
+    return [predictor.improve(fit.model) for fit in fits if criterion(predictor, fit) < criterion(predictor, best)]
+
+
 def _resonant(predictor: Predictor, model: OutputModel) -> OutputModel:
     """The likeliest resonance. From any other start, the noise model takes the ringing for its own."""
     own, path = predictor.loop, model.paths[predictor.loop]
@@ -150,7 +174,20 @@ def _resonant(predictor: Predictor, model: OutputModel) -> OutputModel:
 
 
 def _grid(predictor: Predictor, model: OutputModel, number: int) -> list[Path]:
-    """First-order paths with different dead times, the best first. Each point gets its best slope and forecast."""
+    """First-order paths with clearly different dead times, the best first."""
+    reach = max(predictor.longest / 10, 4)
+    lags = LAG_RATIO ** np.arange(math.log(4 * reach, LAG_RATIO) + 1) / 2
+    delays = np.unique((DELAY_RATIO ** np.arange(math.log(reach, DELAY_RATIO))).astype(int)) - 1
+    found: list[Path] = []
+    for path in _scored_paths(predictor, model, number, lags, delays):
+        alike = [other for other in found if other.slope * path.slope > 0]
+        if all(abs(math.log((2 + path.delay) / (2 + other.delay))) > math.log(2) for other in alike):
+            found.append(path)
+    return found
+
+
+def _scored_paths(predictor: Predictor, model: OutputModel, number: int, lags: Array, delays: Array) -> list[Path]:
+    """A first-order path for each lag and dead time, the best first. Each gets its best slope and forecast."""
     edges, weights, drive = predictor.edges, predictor.weights, predictor.drive(model, number)
 
     def centred_history(signal: Array) -> Array:
@@ -161,22 +198,14 @@ def _grid(predictor: Predictor, model: OutputModel, number: int) -> list[Path]:
         return rows
 
     target = centred_history(predictor.unexplained(model))
-    target_gram, reach = target @ target.T, max(predictor.longest / 10, 4)
-    lags = LAG_RATIO ** np.arange(math.log(4 * reach, LAG_RATIO) + 1) / 2
-    delays = np.unique((DELAY_RATIO ** np.arange(math.log(reach, DELAY_RATIO))).astype(int)) - 1
-    scored = []
+    target_gram, scored = target @ target.T, []
     for lag in lags:
         rows = centred_history(Path(1.0, lag, 0.0).response(drive, edges))
         gram = rows @ rows.T + 1e-200
         crosses = np.array([target[:, delay:] @ rows[:, : rows.shape[1] - delay].T for delay in delays])
         squares, slopes = _best_slopes(target_gram, crosses + crosses.mT, gram)
         scored += [(s, Path(float(k), float(lag), float(d))) for s, k, d in zip(squares, slopes, delays, strict=True)]
-    found: list[Path] = []
-    for _, path in sorted(scored):
-        alike = [other for other in found if other.slope * path.slope > 0]
-        if all(abs(math.log((2 + path.delay) / (2 + other.delay))) > math.log(2) for other in alike):
-            found.append(path)
-    return found
+    return [path for _, path in sorted(scored)]
 
 
 def _best_slopes(target: Array, crosses: Array, driven: Array) -> tuple[Array, Array]:
