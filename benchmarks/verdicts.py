@@ -101,4 +101,4 @@ def run(families: Sequence[str] = REPORTED_FAMILIES) -> Iterator[Row]:
     for harmful in (run for run in runs if run.is_worse):
         drawn = harmful.case
         what = f"seed {drawn.seed}, {harmful.verdict}: {', '.join([drawn.behaviour, *drawn.troubles])}"
-        yield Row(f"  true gain of {what}", 100 * harmful.true, "%")
+        yield Row(f"  true gain of {what} (tuned on the simulator: {harmful.reference:.0%})", 100 * harmful.true, "%")

@@ -21,7 +21,7 @@ from benchmarks.historian.troubles import CYCLE, TroubledCase, troubled, under_t
 from benchmarks.historian.truth import HIGHEST_SENSITIVITY
 from benchmarks.historian.tunings import printed, simc
 
-FIRST_REPORTED_SEED, LOGS = 340_000, 30 * len(CYCLE)
+FIRST_REPORTED_SEED, LOGS = 340_000, 60 * len(CYCLE)
 HARMFUL_ERROR, SAFE_SHARE_OF_SPAN = 1.5, 0.1
 MOST_ROWS_OF_A_TEST = 100_000
 

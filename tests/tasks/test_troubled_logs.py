@@ -42,6 +42,7 @@ def says(result, pattern):
 
 def assert_a_true_gain(case, result):
     assert result.verdict == "supported", result.reasons[0]
+    assert says(result, "interval {:.0%} to {:.0%}".format(*result.improvement_interval))
     assert true_cost_ratio(case, result) < 0.9 and truth.sensitivity(case, typed(case, result)) < 2.2
 
 
@@ -323,9 +324,11 @@ def test_a_given_tuning_that_could_not_hold_the_fitted_response_casts_doubt_on_i
     ("seed", "situation", "words"),
     [
         (171342, "dither", "only the loads that the dither leaves visible"),  # its moves fall between the rows
-        (170099, "dither", "only the loads that the dither leaves visible"),  # the fit misses some of its effect
+        (170288, "dither", "only the loads that the dither leaves visible"),  # the fit misses some of its effect
         (170406, "relay_test", "quick succession its RMS error"),
         (150418, "off_nightly", "also changed while the loop was out of control"),
+        (172027, "off_nightly", "slow to come back after each interruption"),
+        (172148, "off_nightly", "slow to come back after each interruption"),
     ],
 )
 def test_a_tuning_that_suits_only_the_replayed_day_is_doubtful(seed, situation, words, monkeypatch):

@@ -8,12 +8,13 @@ from stitchrl.core.text import duration
 from stitchrl.data.activity import WORDS, Activity
 from stitchrl.data.schema import Schema
 from stitchrl.estimators import Counterfactual
-from stitchrl.estimators.response.stretches import pinned_rows
+from stitchrl.estimators.response.stretches import pinned_rows, runs_of
 from stitchrl.tasks.verdict import Check, doubt, fault, merit
 
 HEAVY_SATURATION, HOPELESS_SATURATION = 0.5, 0.9  # of the rows
 FEWEST_DUTIES = 8  # of a time-proportioned output; with fewer, rounding to whole rows hides most of its moves
 NOTABLE_SHARE = 0.005  # of the rows; less rounds to nothing
+MOSTLY_RECOVERY = 0.5  # of the squared error. Beyond it, most claimed savings were far too large
 OUT_OF_CONTROL = (Activity.OFF, Activity.FROZEN, Activity.OVERRIDDEN, Activity.STARTING)
 
 
@@ -59,6 +60,18 @@ def check_service(estimator: Counterfactual, schema: Schema, loop: int) -> list[
     ]
 
 
+def _recovering_share(estimator: Counterfactual, loop: int) -> float:
+    """Of the replayed squared error: from wherever the replay resumes, until the error first changes sign."""
+    if not estimator.scenario.running.ki[loop]:  # without an integral, an error that stays is an offset
+        return 0.0
+    errors, is_replayed, recovering = estimator.log.errors[:, loop], estimator.is_replayed, 0.0
+    for run in runs_of(is_replayed, estimator.log.is_first):
+        if run.start and not is_replayed[run.start - 1]:
+            arrival = np.argmax(np.append(errors[run] * errors[run.start] <= 0, True))
+            recovering += (errors[run][:arrival] ** 2).sum()
+    return float(recovering / ((errors[is_replayed] ** 2).sum() + 1e-300))
+
+
 def check_activity(estimator: Counterfactual, schema: Schema, loop: int) -> Iterator[Check]:
     shares, running, log, state = shares_of(estimator, loop), estimator.running, estimator.log, schema.state[loop]
     keys = [activity.key for activity in OUT_OF_CONTROL if shares.get(activity.key, 0) >= NOTABLE_SHARE]
@@ -69,6 +82,11 @@ def check_activity(estimator: Counterfactual, schema: Schema, loop: int) -> Iter
         yield merit(
             f"The cost leaves out {share:.0%} of the rows, where {schema.action[loop]} stayed so long at its limit "
             "that no tuning could help, or was on its way back."
+        )
+    if (share := _recovering_share(estimator, loop)) > MOSTLY_RECOVERY:
+        yield doubt(
+            f"{state} is slow to come back after each interruption, and those ways back hold {share:.0%} of its "
+            "squared error. So the saving says little of steady running. Fit a time with no interruption."
         )
     if earlier := np.count_nonzero(running.is_earlier[:, loop]):
         since = duration(float(log.times[earlier] - estimator.rows.whole.times[0]), log.clock.unit)

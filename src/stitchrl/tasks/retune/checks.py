@@ -170,8 +170,8 @@ def cycle_period(errors: Array) -> int:
     return period if correlation[period] > CLEAR_CYCLE * correlation[0] else 0
 
 
-def check_saving(comparison: Comparison) -> Check:
-    saving, (low, high) = comparison.improvement, comparison.improvement_interval
+def check_saving(comparison: Comparison, interval: tuple[float, float] | None = None) -> Check:
+    saving, (low, high) = comparison.improvement, interval or comparison.improvement_interval
     if comparison.cost > RUNAWAY * comparison.logged_cost > 0:
         ratio = rounded(comparison.cost / comparison.logged_cost)
         return fault(f"It runs away on the replayed log, at {ratio} times the logged cost.")

@@ -16,7 +16,7 @@ from stitchrl.tasks.verdict import Check, doubt
 
 OTHER_DAY_LEEWAY = 0.2  # of its usual saving, which a tuning may lose on a day that is made to be awkward
 OTHER_ORDERS = 8  # of the set point's levels, which put their mean saving within a few points
-LEAST_IN_OTHER_ORDERS = 0.05  # of the cost, that must still be saved. Few sound tunings fell below it
+LEAST_ON_OTHER_STEPS = 0.05  # of the cost, that must still be saved. Few sound tunings fell below it
 
 
 class DayChecks:
@@ -52,7 +52,7 @@ class DayChecks:
         mend = "Fit a log with the loop's usual day too."
         for name, baseline in self._rehearsed_days.items():
             if (saving := baseline.compare([gains])[0].improvement) < -OTHER_DAY_LEEWAY * usual_saving:
-                yield doubt(f"On a day {name} it would cost {-saving:.0%} more. {mend}")
+                yield doubt(f"On a day {name} {_cost_in_words(saving)}. {mend}")
             elif (growth := baseline.error_growth(baseline.trace_of(gains))[0]) > MORE_ERROR:
                 yield doubt(f"On a day {name} its RMS error would be {_times_running(growth)}. {mend}")
 
@@ -63,12 +63,12 @@ class DayChecks:
         orders = [other_days.reordered_setpoints(day.log, rng) for _ in range(OTHER_ORDERS)]
         if all(np.array_equal(order, day.log.setpoints) for order in orders):
             return []
-        if not (saving := self._change([day.with_setpoints(one) for one in orders], gains)[0]) < LEAST_IN_OTHER_ORDERS:
+        if not (saving := self._change([day.with_setpoints(one) for one in orders], gains)[0]) < LEAST_ON_OTHER_STEPS:
             return []
         return [
             doubt(
-                f"With the same set points in other orders it would cost {abs(saving):.0%} "
-                f"{'less' if saving > 0 else 'more'}, so the saving hangs on this day's steps. Fit a longer log."
+                f"With the same set points in other orders {_cost_in_words(saving)}, so the saving hangs on this "
+                "day's steps. Fit a longer log."
             )
         ]
 
@@ -78,9 +78,9 @@ class DayChecks:
         if np.array_equal(setpoints := other_days.setpoints_with_lost_steps(day.log), day.log.setpoints):
             return []
         saving, growth = self._change([day.with_setpoints(setpoints)], gains)
-        if not (saving < 0 or growth > MORE_ERROR):
+        if not (saving < LEAST_ON_OTHER_STEPS or growth > MORE_ERROR):
             return []
-        harm = f"it would cost {-saving:.0%} more" if saving < 0 else f"its RMS error would be {_times_running(growth)}"
+        harm = f"its RMS error would be {_times_running(growth)}" if growth > MORE_ERROR else _cost_in_words(saving)
         return [
             doubt(
                 f"The set point also changed while the loop was out of control, and on such steps {harm}. Fit a log "
@@ -98,6 +98,10 @@ class DayChecks:
             errors, moves = errors + errors_by_part.mean(axis=1), moves + own_moves
         new, old = errors + days[0].move_penalty * moves
         return float((old - new) / (old or np.nan)), float(np.sqrt(errors[0] / (errors[1] or np.nan)))
+
+
+def _cost_in_words(saving: float) -> str:
+    return f"it would cost {f'only {saving:.0%} less' if saving > 0 else f'{-saving:.0%} more'}"
 
 
 def _times_running(factor: float) -> str:

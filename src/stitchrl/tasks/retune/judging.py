@@ -39,10 +39,13 @@ class ReplayTrial(NamedTuple):
     checks: list[Check]
     others: tuple[Comparison, ...] = ()  # if what is not known of the block is otherwise
 
+    @property
+    def improvement_interval(self) -> tuple[float, float]:
+        lows, highs = zip(*(one.improvement_interval for one in (self.comparison, *self.others)), strict=True)
+        return min(lows), max(highs)
+
     def score(self, checks: list[Check]) -> Score:
-        own = self.comparison
-        lows, highs = zip(*(one.improvement_interval for one in (own, *self.others)), strict=True)
-        interval = min(lows), max(highs)
+        own, interval = self.comparison, self.improvement_interval
         return Score(own.cost, own.interval, own.logged_cost, own.improvement, interval, verdict_of(checks))
 
     @property
@@ -138,10 +141,13 @@ class Judge:
             )
             if was_supported and (worst := min(checks)).grade != Grade.MERIT:
                 trial.checks.append(doubt(f"{case.condition}, the answer changes. {worst.reason} {case.mend}"))
+        trial = trial._replace(others=tuple(others))
         if trial.is_supported:
+            # So that the reason and the score state one interval.
+            trial.checks[0] = check_saving(trial.comparison, trial.improvement_interval)
             trial.checks.extend(self._days.doubts(gains, trial.comparison.improvement))
             trial.checks.extend(self._check_resonances(gains))
-        return trial._replace(others=tuple(others))
+        return trial
 
     def _check_resonances(self, gains: Gains) -> Iterator[Check]:
         scenario, clock, schema = self.baseline.scenario, self.estimator.log.clock, self.estimator.batch.schema
