@@ -338,3 +338,8 @@ def test_a_tuning_that_suits_only_the_replayed_day_is_doubtful(seed, situation, 
     new, old = (truth.performance(case, tuning) for tuning in (typed(case, result), case.running))
     assert true_cost_ratio(case, result) > 1.1 or new.error > 1.5**2 * old.error
     assert result.verdict == "doubtful" and says(result, words), result.reasons
+
+
+def test_a_gap_s_holds_are_no_interruptions_to_recover_from():
+    case = generated(210144)
+    assert not says(fit(case.frame, **case.keys, block=Block(**case.block)), "slow to come back")

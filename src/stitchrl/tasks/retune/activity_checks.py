@@ -83,7 +83,8 @@ def check_activity(estimator: Counterfactual, schema: Schema, loop: int) -> Iter
             f"The cost leaves out {share:.0%} of the rows, where {schema.action[loop]} stayed so long at its limit "
             "that no tuning could help, or was on its way back."
         )
-    if (share := _recovering_share(estimator, loop)) > MOSTLY_RECOVERY:
+    is_interrupted = Activity.OFF.key in keys or Activity.OVERRIDDEN.key in keys
+    if is_interrupted and (share := _recovering_share(estimator, loop)) > MOSTLY_RECOVERY:
         yield doubt(
             f"{state} is slow to come back after each interruption, and those ways back hold {share:.0%} of its "
             "squared error. So the saving says little of steady running. Fit a time with no interruption."
