@@ -17,7 +17,7 @@ from urllib.request import url2pathname
 from stitchrl.tracking.run_record import RunRecord
 from stitchrl.tracking.store import BLANK_SCHEMA, ENVIRONMENT, create_from_dump, database_path, is_blank, schema_of
 
-KNOWN_SCHEMAS = {BLANK_SCHEMA}
+KNOWN_SCHEMAS = {BLANK_SCHEMA, "f4a9b2c7d1e6"}  # MLflow 3.19 and 3.18, whose tables of runs are the same
 LONGEST_NAME = 256  # of an experiment, in its column. MLflow's client judges a longer or an empty one
 # Any other of MLflow's variables, such as those of workspaces, may change what its client writes.
 HARMLESS_VARIABLES = {*ENVIRONMENT, "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"}

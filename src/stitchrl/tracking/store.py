@@ -23,7 +23,7 @@ from stitchrl.core.system import rename
 DEFAULT_URI = "sqlite:///mlflow.db"
 DEFAULT_EXPERIMENT = "stitchrl"
 UI_PORT = 5000
-BLANK_STORE, BLANK_SCHEMA = Path(__file__).with_name("blank_store.sql"), "f4a9b2c7d1e6"  # MLflow 3.18
+BLANK_STORE, BLANK_SCHEMA = Path(__file__).with_name("blank_store.sql"), "a8f7c2d654e9"  # MLflow 3.19
 _SQLITE = "sqlite:///"
 ENVIRONMENT = {
     # MLflow would otherwise report usage to, and fetch a catalogue from, outside hosts.
