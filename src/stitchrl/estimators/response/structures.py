@@ -25,6 +25,7 @@ DENSE_GRID = 5.0  # rows of dead time, up to which the starting grid misses noth
 HEAVY_SECOND_LAG = 0.2  # of `Path.lag`; two equal lags give a quarter
 # Shares of a fit's mean delay, for a finer grid of plants that are mostly dead time.
 DEAD_TIME_SHARES, SHARP_LAGS = np.linspace(0.5, 1.2, 15), np.array([0.1, 0.3])
+LAG_OVER_SECOND = 5.0  # at the start of such a plant's second-order fit: just short of a resonance
 SEED = 1e-3  # where a new term starts, since 0 would mean that it is absent
 
 
@@ -155,7 +156,7 @@ def _sharper_fits(predictor: Predictor, best: Fit) -> list[Fit]:
     start = _scored_paths(predictor, with_path(best.model, own, None), own, mean_delay * SHARP_LAGS, delays)[0]
     plain = predictor.improve(with_path(best.model, own, start), QUICK_STEPS)
     sharp = own_path(plain, own)
-    second_lag = min(sharp.lag / 5, sharp.delay)
+    second_lag = min(sharp.lag / LAG_OVER_SECOND, sharp.delay)
     rounded = sharp._replace(delay=sharp.delay - second_lag, second_lag=second_lag)
     fits = [plain, predictor.improve(with_path(best.model, own, rounded), QUICK_STEPS)]
     return [predictor.improve(fit.model) for fit in fits if criterion(predictor, fit) < criterion(predictor, best)]

@@ -56,14 +56,21 @@ class DayChecks:
             elif (growth := baseline.error_growth(baseline.trace_of(gains))[0]) > MORE_ERROR:
                 yield doubt(f"On a day {name} its RMS error would be {_times_running(growth)}. {mend}")
 
-    def _in_other_orders(self, gains: Gains) -> list[Check]:
-        """A sluggish tuning looks worse than it is after steps that happen to go one way."""
+    @cached_property
+    def _reordered_days(self) -> list[Replay]:
+        """Empty if the set point's levels have no other order."""
         baseline, rng = self._losing_kicks, np.random.default_rng(0)
         day = baseline.scenario.quick_replay(baseline.replay.move_penalty)
         orders = [other_days.reordered_setpoints(day.log, rng) for _ in range(OTHER_ORDERS)]
         if all(np.array_equal(order, day.log.setpoints) for order in orders):
             return []
-        if not (saving := self._change([day.with_setpoints(one) for one in orders], gains)[0]) < LEAST_ON_OTHER_STEPS:
+        return [day.with_setpoints(order) for order in orders]
+
+    def _in_other_orders(self, gains: Gains) -> list[Check]:
+        """A sluggish tuning looks worse than it is after steps that happen to go one way."""
+        if not self._reordered_days:
+            return []
+        if not (saving := self._change(self._reordered_days, gains)[0]) < LEAST_ON_OTHER_STEPS:
             return []
         return [
             doubt(
@@ -72,12 +79,17 @@ class DayChecks:
             )
         ]
 
+    @cached_property
+    def _day_with_lost_steps(self) -> Replay | None:
+        day = self._losing_kicks.replay
+        setpoints = other_days.setpoints_with_lost_steps(day.log)
+        return None if np.array_equal(setpoints, day.log.setpoints) else day.with_setpoints(setpoints)
+
     def _with_lost_steps(self, gains: Gains) -> list[Check]:
         """Where the steps fall outside control, the cost sees only noise, and a tuning that does nothing wins."""
-        day = self._losing_kicks.replay
-        if np.array_equal(setpoints := other_days.setpoints_with_lost_steps(day.log), day.log.setpoints):
+        if self._day_with_lost_steps is None:
             return []
-        saving, growth = self._change([day.with_setpoints(setpoints)], gains)
+        saving, growth = self._change([self._day_with_lost_steps], gains)
         if not (saving < LEAST_ON_OTHER_STEPS or growth > MORE_ERROR):
             return []
         harm = f"its RMS error would be {_times_running(growth)}" if growth > MORE_ERROR else _cost_in_words(saving)
@@ -101,7 +113,7 @@ class DayChecks:
 
 
 def _cost_in_words(saving: float) -> str:
-    return f"it would cost {f'only {saving:.0%} less' if saving > 0 else f'{-saving:.0%} more'}"
+    return f"it would cost only {saving:.0%} less" if saving > 0 else f"it would cost {-saving:.0%} more"
 
 
 def _times_running(factor: float) -> str:
