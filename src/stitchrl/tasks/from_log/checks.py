@@ -132,6 +132,7 @@ class Gain(NamedTuple):
     gloom: float  # how much less it saves under the gloomiest plausible fit
     leftover: float  # its cost above that of the log's cheapest steps
     backtest_error: float
+    overcharge: float  # of the logged controller by stitching, which may flatter another policy by as much
 
     @property
     def saving(self) -> float:
@@ -148,6 +149,7 @@ class Gain(NamedTuple):
         return math.hypot(
             self.disagreement,
             self.gloom,
+            self.overcharge,
             MODEL_ERROR * self.size,
             LEFTOVER_ERROR * self.leftover * min(self.backtest_error, 1.0),
         )
@@ -158,8 +160,8 @@ class Gain(NamedTuple):
 
     @property
     def is_explained_away(self) -> bool:
-        """Whether other rows and a gloomier fit together can take all of it away."""
-        return self.size <= self.disagreement + self.gloom
+        """Whether other rows, a gloomier fit and the known error of stitching together can take all of it away."""
+        return self.size <= self.disagreement + self.gloom + self.overcharge
 
 
 def check_gain(gain: Gain) -> Check:

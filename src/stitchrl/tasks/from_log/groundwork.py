@@ -27,6 +27,15 @@ class Baseline(NamedTuple):
     habit: Habit
     behaviour_rows: Array  # (starts, T): the rows of the log behind `behaviour`, and -1 after a terminal
 
+    @property
+    def overcharge(self) -> float:
+        """How much more the stitched habit costs than the log did. It is the one policy whose true cost is known.
+
+        A family or a start that the user chose may just be unable to copy the log, and so shows nothing.
+        """
+        is_true_copy = len(self.clones) > 1 and self.habit.is_feedback
+        return is_true_copy * max(0.0, float(self.clone.rollouts.returns.mean() - self.behaviour.mean()))
+
 
 class Groundwork(NamedTuple):
     search_set: SearchSet

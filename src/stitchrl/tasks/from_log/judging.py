@@ -51,6 +51,7 @@ def gain_of(groundwork: Groundwork, rollouts: Rollouts, on_search_rows: Array) -
         gloom,
         leftover,
         groundwork.backtest.error,
+        groundwork.baseline.overcharge,
     )
 
 

@@ -95,7 +95,7 @@ def _check_answer(settings: Settings, groundwork: Groundwork, best: Candidate, g
     # Where stitched runs drift off the data, a search finds the estimator's errors before any saving.
     clone = groundwork.baseline.clone.rollouts
     is_drifting = groundwork.baseline.habit.is_feedback and max(clone.far, best.rollouts.far) > DOUBTFUL_FAR
-    is_clearly_better = clone.returns.mean() - best.rollouts.returns.mean() > gain.half_width
+    is_clearly_better = min(clone.returns.mean() - best.rollouts.returns.mean(), gain.size) > gain.half_width
     if is_drifting and not (is_clearly_better or settings.optimiser.limit):
         return [fault("No policy that the search found is clearly better than a clone of the logged behaviour.")]
     checks = [check_gain(gain), check_coverage(best.rollouts.far, leash.far_limit, best.is_held)]
