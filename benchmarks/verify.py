@@ -13,14 +13,14 @@ from joblib import Parallel, delayed
 
 import stitchrl
 from benchmarks.common import Row
-from benchmarks.historian.cases import TUNINGS, Case, generated
+from benchmarks.historian.cases import RUNNING_DIGITS, TUNINGS, Case, generated
 from benchmarks.historian.days import Climate, Load, random_day
 from benchmarks.historian.margins import peak_sensitivity
 from benchmarks.historian.recorder import held
 from benchmarks.historian.simulator import Day, Plant, Tuning, simulate
 from benchmarks.historian.tunings import printed
 
-FIRST_REPORTED_SEED, PAIRS = 42_000, 100
+FIRST_REPORTED_SEED, PAIRS = 43_000, 200
 UNCHANGED_SHARE, CHANGED_PLANT_SHARE, STEADY_SHARE, BLOCK_GIVEN_SHARE = 0.3, 0.2, 0.2, 0.5
 LOAD_FACTOR = 3.0  # the second day's loads are up to so many times larger or smaller
 PLANT_FACTORS = (1.5, 2.2)  # by which a changed gain, lag or dead time rises or falls
@@ -45,6 +45,12 @@ class Pair(NamedTuple):
             sum(self._cost(tuning, day, move_penalty) for day in days) for tuning in (self.case.running, self.tuning)
         )
         return 1 - new / old
+
+    @property
+    def both_tunings(self) -> dict[str, Any]:
+        """The keys of a user who gives the block, with what it held on each day."""
+        old, new = (_typed(self.case, tuning) for tuning in (self.case.running, self.tuning))
+        return self.case.keys | {"block": stitchrl.Block(**self.case.block | {"running": new}), "previous": old}
 
     def _cost(self, tuning: Tuning, day: Day, move_penalty: float) -> float:
         trace, chosen = simulate(self.plant, self.case.controller, tuning, day), self.case.choices
@@ -72,10 +78,15 @@ def pair_of(seed: int, **overrides: Any) -> Pair:
         case.log_of(second, simulate(plant, case.controller, tuning, second)),
     )
     keys = case.keys
-    if is_block_given:  # with either day's numbers, and its direction set by a switch
-        running = printed(case.faceplate.shown(tuning if rng.random() < 1 / 2 else case.running), 3)
-        keys |= {"block": stitchrl.Block(**case.block | {"running": np.abs(running)})}
+    if is_block_given:  # with either day's numbers
+        running = _typed(case, tuning if rng.random() < 1 / 2 else case.running)
+        keys |= {"block": stitchrl.Block(**case.block | {"running": running})}
     return Pair(case, (first, second), plant, tuning, logs, keys)
+
+
+def _typed(case: Case, tuning: Tuning) -> np.ndarray:
+    """A switch sets the block's direction."""
+    return np.abs(printed(case.faceplate.shown(tuning), RUNNING_DIGITS))
 
 
 def _with_other_loads(climate: Climate, rng: np.random.Generator) -> Climate:
@@ -109,6 +120,7 @@ class Trial(NamedTuple):
     truth: float
     is_retuned: bool
     is_plant_changed: bool
+    is_too_slow: bool
     names_plant: bool | None
 
     @property
@@ -120,25 +132,27 @@ class Trial(NamedTuple):
         return self.verdict != "unclear"
 
 
-def trial(seed: int) -> Trial:
+def trial(seed: int, gives_both: bool) -> Trial:
     pair = pair_of(seed)
-    changes = pair.tuning != pair.case.running, pair.plant != pair.case.plant
+    facts = pair.tuning != pair.case.running, pair.plant != pair.case.plant, pair.case.is_too_slow
     try:
-        check = stitchrl.verify(*pair.logs, **pair.keys)
+        check = stitchrl.verify(*pair.logs, **pair.both_tunings if gives_both else pair.keys)
     except stitchrl.InputError:  # a refused pair still counts, by its errors alone
-        return Trial(seed, "unclear", (math.nan, math.nan), pair.improvement(0), *changes, None)
+        return Trial(seed, "unclear", (math.nan, math.nan), pair.improvement(0), *facts, None)
     truth = pair.improvement(check.move_penalty)
-    return Trial(seed, check.verdict, check.improvement_interval, truth, *changes, check.plant_changed)
+    return Trial(seed, check.verdict, check.improvement_interval, truth, *facts, check.plant_changed)
 
 
 def _share(what: str, flags: Sequence[bool], **target: float) -> Row:
     return Row(what.format(len(flags)), 100 * float(np.mean(flags)) if flags else math.nan, "%", **target)
 
 
-def table(runs: Sequence[Trial]) -> Iterator[Row]:
+def table(runs: Sequence[Trial], given: str) -> Iterator[Row]:
     real, claims = [run for run in runs if abs(run.truth) >= REAL_CHANGE], [run for run in runs if run.is_claim]
-    yield Row("pairs of days with different loads", len(runs))
+    yield Row(f"pairs of days with different loads, {given}", len(runs))
     yield _share("  right, of the {} real changes of a fifth or more", [run.is_right for run in real], at_least=90)
+    plain = [run.is_right for run in real if not (run.is_plant_changed or run.is_too_slow)]
+    yield _share("    of the {} with one plant and rows that are quick enough", plain)
     unchanged = [run.is_claim for run in runs if not run.is_retuned]
     yield _share("  a change is claimed, of the {} unchanged loops", unchanged, at_most=5)
     yield _share("  the wrong way round, of the {} claims", [run.truth != 0 and not run.is_right for run in claims])
@@ -150,4 +164,5 @@ def table(runs: Sequence[Trial]) -> Iterator[Row]:
 
 
 def run(first: int = FIRST_REPORTED_SEED, count: int = PAIRS) -> Iterator[Row]:
-    yield from table(Parallel(-1)(delayed(trial)(seed) for seed in range(first, first + count)))
+    for gives_both, given in ((False, "at most one tuning given"), (True, "both tunings given")):
+        yield from table(Parallel(-1)(delayed(trial)(seed, gives_both) for seed in range(first, first + count)), given)

@@ -114,6 +114,47 @@ def test_a_block_may_hold_either_tuning(running):
     assert check.new_tuning == pytest.approx((1.2, 0.048, 0), rel=0.02)
 
 
+def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
+    pair = pair_of(30_086)  # compressed, and with a constant set point after the change
+    assert stitchrl.verify(*pair.logs, **pair.case.keys).new_tuning is None
+    check = stitchrl.verify(*pair.logs, **pair.both_tunings)
+    (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
+    assert check.verdict == "worse" and low < truth < high
+    assert check.new_tuning == pytest.approx(pair.both_tunings["block"].running)
+    assert "cannot confirm block.running" in str(check)
+
+
+@pytest.mark.parametrize(
+    ("previous", "running", "key"), [(GOOD, SLOW, "block.previous"), (SLOW, RINGING, "block.running")]
+)
+def test_given_numbers_that_a_log_refutes_are_set_aside(previous, running, key):
+    block = Block(scan=1, running=running)
+    check = stitchrl.verify(CALM.log(SLOW), ROUGH.log(GOOD), **OPTIONS, block=block, previous=previous)
+    assert check.verdict == "better" and check.reasons[1].startswith(f"{key} does not explain")
+    assert check.old_tuning + check.new_tuning == pytest.approx(SLOW + GOOD, rel=0.02)
+
+
+def test_a_change_that_was_never_typed_in_is_not_credited():
+    block = Block(scan=1, running=GOOD)
+    check = stitchrl.verify(ROUGH.log(SLOW), STEADY.log(SLOW), **OPTIONS, block=block, previous=SLOW)
+    assert (check.verdict, check.tuning_changed) == ("unclear", False)
+
+
+def test_days_that_truly_disagree_are_summed_and_the_answer_says_so():
+    pair = pair_of(30_249)
+    check = stitchrl.verify(*pair.logs, **pair.both_tunings)
+    (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
+    assert check.verdict == "better" and low < truth < high
+    assert "The two days disagree" in check.reasons[1]
+
+
+def test_a_given_set_point_weight_settles_a_recovered_gain():
+    pair = pair_of(30_407)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert pair.case.controller.setpoint_weight == 0.5
+    assert check.new_tuning[0] == pytest.approx(abs(pair.tuning.gain), rel=0.1)
+
+
 def test_the_earlier_run_gives_the_penalty_and_the_promise(tmp_path):
     keys = KEYS | {"bounds": (0, 100), "block": Block(scan=1), "restarts": 1}
     result = stitchrl.fit(CALM.log(SLOW), **keys, policy=stitchrl.PIDPolicy, move_penalty=3.0)
@@ -151,6 +192,8 @@ def test_a_far_firmer_tuning_is_worse_though_compression_hides_some_of_its_gain(
     [
         ({"setpoint": None, "cost": "PV"}, "Give dataset.setpoint"),
         ({"move_penalti": 1}, "move_penalty"),
+        ({"previous": (1, 2)}, "previous must be three numbers"),
+        ({"previous": [SLOW, GOOD]}, "previous lists 2 loop"),
         ({"earlier": 3}, "earlier must be"),
         ({"earlier": "no such folder"}, "cannot read the result"),
         ({"bounds": (5, 1)}, "bounds"),
@@ -178,6 +221,7 @@ def test_the_command(cli):
         "dataset.stat=PV": "dataset.state",
         "recipe.move_penalty=-1": "recipe.move_penalty",
         "block.scan=soon": "block.scan",
+        "block.previous=[0,40,0]": "block.previous needs a Kc",
         "block=ideal": "standard",
         "policy.bounds=0,100": "in brackets",
         "third.csv": "one log that holds both",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from stitchrl.data.read import Column, Columns
 from stitchrl.estimators import Counterfactual
 from stitchrl.policies import Block
 from stitchrl.policies.base import checked_bounds
-from stitchrl.policies.block import with_action_spans
+from stitchrl.policies.block import is_per_loop, with_action_spans
 from stitchrl.reports.verify_text import findings_lines
 from stitchrl.results.job import RESULT, RESULT_VERSION
 from stitchrl.tasks.recipe import Recipe
@@ -74,6 +75,7 @@ def verify(
     setpoint: Column | float | Sequence[Column | float] | None = None,
     bounds: Any = "auto",
     block: Block | Sequence[Block] | None = None,
+    previous: Sequence[Any] | None = None,
     move_penalty: float | None = None,
     earlier: Result | str | Path | None = None,
     **keys: Any,
@@ -84,7 +86,10 @@ def verify(
         within `before`.
     state, action, setpoint: the loop's columns, which both logs must have.
     bounds: (low, high) for the actions, or None. By default they stay within the range of the two logs.
-    block: the loop's `Block`. Its `running` numbers may be the old or the new, and serve for the log that they explain.
+    block: the loop's `Block`. Without `previous`, its `running` numbers may be the old or the new, and serve for the
+        log that they explain.
+    previous: the three numbers that the block held before the change, or a list of them with one for each loop.
+        The block's `running` numbers are then the new ones. With both, the answer is much surer.
     move_penalty: λ in the cost. By default it is the earlier run's, or else what `fit` would derive.
     earlier: the run that advised the change, as a `Result` or its folder. Its saving is then the promise that is
         checked. Without it, the promise is what the new tuning saves on the log before the change.
@@ -105,9 +110,9 @@ def verify(
         logs = [_loops_of(batch) for batch in batches]
         if run:
             run.check_fit(logs[0].clock, logs[0].count)
-        settings = VerifySettings(recipe, _bounds_of(logs, bounds), run)
         options, block = defaults_of("estimator", "counterfactual"), with_action_spans(block, bounds, logs[0])
         first, *others = (Counterfactual(batch, **options, block=block) for batch in batches)
+        settings = VerifySettings(recipe, _bounds_of(logs, bounds), run, _previous_blocks(first.blocks, previous))
         with progress.phase("Replaying"):
             findings = verify_two_logs(first, others[0], settings) if others else verify_one_log(first, settings)
     return Verification(findings)
@@ -122,6 +127,20 @@ def _earlier_run(earlier: Any) -> EarlierRun | None:
         raise ArgumentError("earlier", f"must be the result of fit, or a run's folder, not {earlier!r}")
     path = Path(earlier).expanduser()
     return EarlierRun.from_json(read_json(path if path.is_file() else path / RESULT, "result", RESULT_VERSION))
+
+
+def _previous_blocks(blocks: Sequence[Block], previous: Any) -> list[Block] | None:
+    if previous is None:
+        return None
+    tunings = previous if is_per_loop("running", previous) else [previous] * len(blocks)
+    if len(tunings) != len(blocks):
+        raise ArgumentError(
+            "previous", f"lists {len(tunings)} loop(s), but the log has {len(blocks)}. Give one for each"
+        )
+    try:
+        return [replace(block, running=numbers) for block, numbers in zip(blocks, tunings, strict=True)]
+    except ArgumentError as error:
+        raise ArgumentError("previous", error.problem) from None
 
 
 def _loops_of(batch: Batch) -> Loops:

@@ -62,7 +62,10 @@ def run_command(arguments: list[str]) -> int:
     verify = tools.add_parser("verify", description="Say whether a change of tuning helped.")
     verify.add_argument("before", help="a log from before the change, or one that holds the change")
     verify.add_argument(
-        "rest", nargs="*", metavar="AFTER KEY=VALUE", help="a log from after it, a retuning's keys, and earlier=FOLDER"
+        "rest",
+        nargs="*",
+        metavar="AFTER KEY=VALUE",
+        help="a log from after it, a retuning's keys, block.previous, and earlier=FOLDER",
     )
     add_loop_flags(verify)
     verify.set_defaults(tool=_verify)

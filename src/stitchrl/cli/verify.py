@@ -26,6 +26,7 @@ _KEYWORDS = {
     **{f"dataset.{name}": name for name in list(inspect.signature(read_batch).parameters)[1:]},
     **{f"recipe.{name}": name for name in inspect.signature(Recipe).parameters},
     "policy.bounds": "bounds",
+    "block.previous": "previous",
     "earlier": "earlier",
 }
 

@@ -63,7 +63,7 @@ class Block:
     @classmethod
     def per_loop(cls, **keys: Any) -> "Block | list[Block]":
         """What the config group builds. A key with a list has a value for each loop, and any other serves them all."""
-        lists = {key: value for key, value in keys.items() if _is_per_loop(key, value)}
+        lists = {key: value for key, value in keys.items() if is_per_loop(key, value)}
         if not lists:
             return cls(**keys)
         (first, count), *others = ((key, len(values)) for key, values in lists.items())
@@ -213,7 +213,7 @@ def _is_list(value: Any) -> bool:
     return is_sized and not isinstance(value, str | bytes | Mapping | set)
 
 
-def _is_per_loop(key: str, value: Any) -> bool:
+def is_per_loop(key: str, value: Any) -> bool:
     if not _is_list(value) or not len(value):
         return False
     return key != "running" or any(map(_is_list, value))

@@ -167,7 +167,9 @@ class _Finder:
             rough = rough if rough.kp or not declared else declared
             explained, rng = float(self._running.explained[number]), np.random.default_rng(number)
             other_day = self._facts.other_day[number] if self._facts.other_day else None
-            starts = Starts(guesses, is_credible, rough, explained, declared, self._unknown_terms(number), other_day)
+            weight, unknown = self._facts.blocks[number].setpoint_weight, self._unknown_terms(number)
+            weight = weight if isinstance(weight, float) else None
+            starts = Starts(guesses, is_credible, rough, explained, declared, unknown, other_day, weight)
             fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
             if fit is None or fit.action_misfit > UNEXPLAINED_ACTION or not is_possible(fit.models[0].tuning.gains()):
                 return None

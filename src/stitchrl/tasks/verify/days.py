@@ -18,7 +18,7 @@ from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, check_plant_kind, is_
 from stitchrl.tasks.retune.column_checks import check_columns
 from stitchrl.tasks.retune.historian_checks import check_historian
 from stitchrl.tasks.verdict import Check, Grade, has_fault
-from stitchrl.tasks.verify.tunings import is_declared
+from stitchrl.tasks.verify.tunings import explains, given_gains, is_declared
 
 CLEAR_MISFIT = 0.15  # of the response. Fits that missed more made a plant seem changed that was not
 
@@ -42,6 +42,7 @@ class Day:
         assert estimator.batch.schema is not None
         self.name, self.estimator, self.schema = name, estimator, estimator.batch.schema
         self.loops, self._move_penalty, self._bounds = range(estimator.log.count), move_penalty, bounds
+        self.is_trusted = False  # whether the numbers that were given for it stand, though its rows cannot check them
 
     def baseline(self, scenario: Scenario) -> Baseline:
         return Baseline(self.estimator, scenario, self._move_penalty, self._bounds)
@@ -57,7 +58,8 @@ class Day:
             return View.NONE
         evidence = self.estimator.scenario.evidence
         is_clear = all(own.excitation >= AMPLE_EXCITATION and own.misfit <= CLEAR_MISFIT for own in evidence)
-        return View.CLEAR if is_clear else View.ROUGH
+        # Noise that the rows half catch can pass for a test, and the answer to that for a changed plant.
+        return View.CLEAR if is_clear and not self.estimator.is_rehearsed else View.ROUGH
 
     @cached_property
     def shows_tuning(self) -> bool:
@@ -66,10 +68,31 @@ class Day:
         return bool(scenario.is_recognised.all()) and all(is_sure) and not self._is_misread
 
     @property
+    def has_tuning(self) -> bool:
+        return self.shows_tuning or self.is_trusted
+
+    @property
     def is_tuning_rough(self) -> bool:
         """Whether the tuning that is shown is neither the declared one, nor gives the logged action exactly."""
         is_sure = (self.estimator.running.is_exact[loop] or is_declared(self.estimator, loop) for loop in self.loops)
-        return self.shows_tuning and not all(is_sure)
+        return self.shows_tuning and not (self.is_trusted or all(is_sure))
+
+    @property
+    def has_numbers(self) -> bool:
+        return all(block.running for block in self.estimator.blocks)
+
+    @property
+    def can_check_numbers(self) -> bool:
+        """The closed-loop fit allows for how the log was kept. The regression needs whole rows."""
+        estimator = self.estimator
+        is_whole = not any(tags.measured.is_thin or tags.action.is_thin for tags in estimator.log.recordings)
+        is_regressed = is_whole and bool(estimator.running.is_faithful.all())
+        return self.shows_tuning and not estimator.is_rehearsed and (estimator.scenario.is_closed_loop or is_regressed)
+
+    @property
+    def bears_out_numbers(self) -> bool:
+        is_near = all(explains(self.estimator, loop) for loop in self.loops)
+        return is_near and self.shows_tuning and not self.estimator.is_rehearsed
 
     def has_steps(self, loop: int) -> bool:
         return bool(np.ptp(self.estimator.replayed.setpoints[:, loop]))
@@ -104,6 +127,12 @@ def _first_fault(checks: list[Check]) -> str | None:
     return next((check.reason for check in checks if check.grade == Grade.FAULT), None)
 
 
+def trust_numbers(before: Day, after: Day) -> None:
+    """For days with numbers of their own. One that bears its numbers out vouches for the form and units of both."""
+    for day, other in ((before, after), (after, before)):
+        day.is_trusted = day.has_numbers and not day.can_check_numbers and other.bears_out_numbers
+
+
 def scenarios_of(before: Day, after: Day) -> tuple[Scenario, Scenario]:
     """One for each day, at one scan if they allow it. A day takes the other's plant if that is clearer."""
     pairs = [(one, other) for one in before.estimator.scenarios for other in after.estimator.scenarios]
@@ -118,9 +147,10 @@ def scenarios_of(before: Day, after: Day) -> tuple[Scenario, Scenario]:
 
 def _with_tuning(day: Day, own: Scenario, other: Scenario) -> Scenario:
     """A constant set point cannot show how the block answers one, so that is taken to be as on the other day."""
-    if not day.shows_tuning:  # the logged action then stands for it
+    if day.is_trusted or not day.shows_tuning:  # the logged action then stands for the block between the rows
         loops = [loop._replace(is_forced=np.ones_like(loop.is_forced)) for loop in own.loops]
-        return replace(own, is_recognised=np.zeros_like(own.is_recognised), loops=loops)
+        running = given_gains(day.estimator, other.running) if day.is_trusted else own.running
+        return replace(own, running=running, is_recognised=np.full(len(loops), day.is_trusted), loops=loops)
     is_seen, mine, theirs = [day.has_steps(loop) for loop in day.loops], own.running, other.running
     if all(is_seen):
         return own

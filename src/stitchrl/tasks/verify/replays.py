@@ -14,10 +14,10 @@ from stitchrl.tasks.verify.result import Saving
 
 # In x, which `saving_over` defines.
 TUNING_ERROR = 0.04  # since a tuning that is recovered from a log is not quite the block's
-UNMATCHED_ERROR = (
-    0.6  # where the replay of a day's own tuning is missing or unlike its log, so its faults do not cancel
-)
-MODEL_ERROR = 0.5  # the logarithm of the factor by which a small x may be off
+UNMATCHED_ERROR = 0.6  # where the replay of a day's own tuning is unlike its log, so that its faults do not cancel
+UNKNOWN_TUNING_ERROR = 1.0  # where the log's own cost stands for that replay. Compression hides much of it
+MODEL_ERROR = 0.7  # the logarithm of the factor by which a small x may be off
+TAIL = 0.1  # of the plausible responses, on each side. They are drawn 1.5 times too wide, so this leaves about 95%
 RUNAWAY = 1e6  # times the running tuning's cost. It only keeps an unstable replay finite
 
 
@@ -27,10 +27,11 @@ class Replayed(NamedTuple):
     old: Array
     new: Array
     misfit: float  # as in `ResponseEvidence`
-    is_unmatched: bool  # whether the day's own tuning is unknown, or replays unlike the log
+    own_error: float  # in this day's x alone
+    shared_error: float  # in any day's x, since this day's tuning may have been found wrongly
 
     @classmethod
-    def of(cls, baseline: Baseline, other: Gains, is_other_new: bool) -> "Replayed":
+    def of(cls, baseline: Baseline, other: Gains, is_other_new: bool, is_tuning_rough: bool) -> "Replayed":
         (comparison,), rows = baseline.compare([other]), np.count_nonzero(baseline.replay.log.is_logged)
         most = RUNAWAY * abs(comparison.logged_cost)
         theirs, own = (
@@ -39,7 +40,10 @@ class Replayed(NamedTuple):
         )
         misfit = max(evidence.misfit for evidence in baseline.scenario.evidence)
         old, new = (own, theirs) if is_other_new else (theirs, own)
-        return cls(old, new, misfit, not baseline.is_recognised.all() or bool(check_replay(baseline)))
+        if not baseline.is_recognised.all():
+            return cls(old, new, misfit, UNKNOWN_TUNING_ERROR, UNKNOWN_TUNING_ERROR)
+        error = UNMATCHED_ERROR * bool(check_replay(baseline))
+        return cls(old, new, misfit, error, error * is_tuning_rough)
 
     @property
     def is_positive(self) -> bool:
@@ -56,11 +60,15 @@ def saving_over(days: list[Replayed], is_sticking: bool = False) -> Saving:
     old, new = np.hstack([day.old for day in days]), np.hstack([day.new for day in days])
     logs = np.log(new.sum(axis=1) / old.sum(axis=1))
     middle, parts = int(np.argsort(logs)[len(logs) // 2]), old.shape[1]
-    x, (low, high) = float(logs[middle]), np.quantile(logs, [0.025, 0.975])
+    x, (low, high) = float(logs[middle]), np.quantile(logs, [TAIL, 1 - TAIL])
     surprises = new[middle] / new[middle].sum() - old[middle] / old[middle].sum()
     by_parts = math.sqrt(parts / (parts - 1) * surprises @ surprises)
     allowance = TUNING_ERROR + MISFIT_ERROR * max(day.misfit for day in days) * abs(x)
-    allowance += ROUGH_VALVE_ERROR * is_sticking + UNMATCHED_ERROR * any(day.is_unmatched for day in days)
+    weights = [
+        max(day.old[middle].sum() / old[middle].sum(), day.new[middle].sum() / new[middle].sum()) for day in days
+    ]
+    allowance += max(max(weight * day.own_error, day.shared_error) for weight, day in zip(weights, days, strict=True))
+    allowance += ROUGH_VALVE_ERROR * is_sticking
     below, above = (math.hypot(reach, allowance, by_parts) for reach in (x - low, high - x))
     most, least = (widened(x, end, MODEL_ERROR / math.sqrt(max(abs(x), 1))) for end in (x + above, x - below))
     return Saving(-math.expm1(x), (-math.expm1(most), -math.expm1(least)))

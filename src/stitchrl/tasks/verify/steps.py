@@ -1,29 +1,25 @@
 """The check of a change, step by step."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from stitchrl.core.arrays import Array
-from stitchrl.core.text import duration, moment, rounded
+from stitchrl.core.text import duration, moment
 from stitchrl.estimators import Counterfactual
-from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.block import Block
 from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
-from stitchrl.tasks.retune.block_checks import ROUGH_TUNING
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
-from stitchrl.tasks.verify.days import Day, View, scenarios_of, shows_plant, split_at_change
-from stitchrl.tasks.verify.plant_change import plant_change, shared_responses
+from stitchrl.tasks.verify.days import Day, scenarios_of, shows_plant, split_at_change, trust_numbers
+from stitchrl.tasks.verify.plant_change import shared_responses
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
+from stitchrl.tasks.verify.remarks import margin_remarks, plant_remarks, refuted_numbers, tuning_remarks
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
-from stitchrl.tasks.verify.tunings import are_alike, fitted_together, numbers_of
+from stitchrl.tasks.verify.tunings import are_alike, fitted_together, numbers_of, unnumbered
 
-SENSITIVITY_LEEWAY = 1.15  # on the limit on Ms, since a tuning that was set at the limit is fitted to either side of it
 RUNAWAY = 50.0  # a factor on the cost, well beyond what the loads of two days differ by
 
 
@@ -31,6 +27,7 @@ class VerifySettings(NamedTuple):
     recipe: Recipe
     bounds: Any  # (2, loops), or None
     earlier: EarlierRun | None
+    previous: Sequence[Block] | None = None  # with the numbers from before the change, if those were given
 
     def move_penalty(self, estimator: Counterfactual) -> float:
         if self.recipe.move_penalty is not None:
@@ -55,23 +52,27 @@ def verify_one_log(estimator: Counterfactual, settings: VerifySettings) -> Findi
 
 
 def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: VerifySettings) -> Findings:
-    blocks, (first, second) = first.blocks, fitted_together(first, second)
+    blocks, (first, second) = first.blocks, fitted_together(first, second, settings.previous)
     penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
     before, after = Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
     days = before, after
     # Columns that are right for one log are right for both, however wild the other looks.
     if fault := (after.column_fault() and before.column_fault()) or before.fault() or after.fault():
         return Findings(reasons=[fault], move_penalty=penalty)
+    if settings.previous:
+        if refuted := refuted_numbers(days):  # a wrong form or unit spoils both sets, also one that cannot be checked
+            findings = verify_two_logs(unnumbered(first), unnumbered(second), settings._replace(previous=None))
+            return replace(findings, reasons=[findings.reasons[0], refuted, *findings.reasons[1:]])
+        trust_numbers(before, after)
     old, new = scenarios_of(before, after)
-    is_plant_changed, remarks = _plant_remarks(before, after, old, new)
-    if rough := " and ".join(day.name for day in days if day.is_tuning_rough):
-        remarks.append(f"The tuning {rough} the change is {ROUGH_TUNING}")
+    is_plant_changed, remarks = plant_remarks(before, after, old, new)
+    remarks = [*tuning_remarks(days), *remarks]
     findings = Findings(
         reasons=remarks,
         move_penalty=penalty,
         loops=[_loop_change(days, (old, new), block, loop) for loop, block in enumerate(blocks)],
         plant_changed=is_plant_changed,
-        tuning_changed=_is_retuned(before, after, old, new),
+        tuning_changed=_is_retuned(before, after, old, new, bool(settings.previous)),
     )
     if obstacle := _obstacle(before, after, findings):
         return replace(findings, reasons=[obstacle, *remarks])
@@ -83,7 +84,9 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
         tunings = [own.running for own in (old, new) if own.is_recognised.all()]
         old, new = old.held_by(tunings), new.held_by(tunings)
     earlier, later = (
-        Replayed.of(day.baseline(own), other.running, day is before) if other.is_recognised.all() else None
+        Replayed.of(day.baseline(own), other.running, day is before, day.is_tuning_rough)
+        if other.is_recognised.all()
+        else None
         for day, own, other in ((before, old, new), (after, new, old))
     )
     if not all(day.is_positive for day in (earlier, later) if day):
@@ -100,10 +103,10 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     findings = replace(findings, verdict=verdict, saving=saving, reasons=[reason])
     if earlier and later:
         foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
-        if not is_plant_changed and verdict != UNCLEAR and (conflict := _disagreement(foreseen, found, saving)):
-            findings = replace(findings, verdict=UNCLEAR, reasons=[conflict])
+        if not is_plant_changed and verdict != UNCLEAR:
+            findings = _with_disagreement(findings, foreseen, found)
         findings = _with_promise(findings, settings.earlier, days, new, foreseen, found)
-        remarks = [*_check_margins(new, settings.recipe.max_sensitivity), *remarks]
+        remarks = [*margin_remarks(new, settings.recipe.max_sensitivity), *remarks]
     else:
         remarks = [_unshown(days), *remarks]
     return replace(findings, reasons=findings.reasons + remarks)
@@ -112,7 +115,7 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
 def _loop_change(days: tuple[Day, Day], scenarios: tuple[Scenario, Scenario], block: Block, loop: int) -> LoopChange:
     clock = days[0].estimator.log.clock
     old, new = (
-        numbers_of(scenario.running, loop, block, clock.period) if day.shows_tuning else None
+        numbers_of(scenario.running, loop, block, clock.period) if day.has_tuning else None
         for day, scenario in zip(days, scenarios, strict=True)
     )
     errors = days[0].rms_error(loop), days[1].rms_error(loop)
@@ -121,9 +124,12 @@ def _loop_change(days: tuple[Day, Day], scenarios: tuple[Scenario, Scenario], bl
     return LoopChange(days[0].schema.state[loop], form.headings(clock.unit), (old, new), errors, direction)
 
 
-def _is_retuned(before: Day, after: Day, old: Scenario, new: Scenario) -> bool | None:
-    if not (before.shows_tuning and after.shows_tuning):
+def _is_retuned(before: Day, after: Day, old: Scenario, new: Scenario, is_given: bool) -> bool | None:
+    """`is_given` says that any numbers in a day's blocks are its own."""
+    if not (before.has_tuning and after.has_tuning):
         return None
+    if is_given and all(day.is_trusted or day.bears_out_numbers for day in (before, after)):
+        return before.estimator.blocks != after.estimator.blocks
     one, other = before.estimator.running, after.estimator.running
     is_exact: Array = one.is_exact & other.is_exact & one.is_sure & other.is_sure
     # The fit of the whole loop and the regression on its rows err in different ways, so both must see a change.
@@ -133,14 +139,19 @@ def _is_retuned(before: Day, after: Day, old: Scenario, new: Scenario) -> bool |
 
 def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
     """Why there is nothing to replay."""
-    if manual := [day.name for day in (before, after) if day.estimator.is_rehearsed and not findings.tuning_changed]:
+    if after.estimator.is_rehearsed:
         return (
-            f"The log {manual[0]} the change seems to be in manual or a test, so it does not show its tuning. Export a "
-            "time in automatic, or give that tuning as block.running."
+            "The log after the change seems to be in manual or a test, so it does not show the new tuning at work. "
+            "Export a time in automatic."
+        )
+    if before.estimator.is_rehearsed and not findings.tuning_changed:
+        return (
+            "The log before the change seems to be in manual or a test, so it does not show its tuning. Export a time "
+            "in automatic, or give that tuning as block.previous."
         )
     if findings.tuning_changed is False:
         return "The tuning did not change, as far as the logs show. Any difference between them has another cause."
-    if not before.shows_tuning and (findings.plant_changed or not after.shows_tuning):
+    if not before.has_tuning and (findings.plant_changed or not after.has_tuning):
         return _unshown((before, after))
     if not (before.view or after.view):
         return (
@@ -151,10 +162,10 @@ def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
 
 
 def _unshown(days: tuple[Day, Day]) -> str:
-    names = " or ".join(day.name for day in days if not day.shows_tuning)
+    names = " or ".join(day.name for day in days if not day.has_tuning)
     return (
         f"The logs do not show which tuning ran {names} the change, so a difference can have another cause, such as "
-        "the plant or an override. Export uncompressed values, or give that tuning as block.running, with block.scan."
+        "the plant or an override. Export uncompressed values, or give block.scan, block.previous and block.running."
     )
 
 
@@ -175,37 +186,20 @@ def _decided(saving: Saving, basis: str) -> tuple[str, str]:
     return BETTER if saving.share > 0 else WORSE, f"{found}."
 
 
-def _disagreement(foreseen: Saving, found: Saving, overall: Saving) -> str | None:
-    """If one day's replay points clearly the other way. Most such claims were wrong on generated days."""
-    if not any(day.share * overall.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)):
-        return None
-    return (
-        f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} on "
-        "those from after it. It may suit one kind of day only, or the plant may have changed."
+def _with_disagreement(findings: Findings, foreseen: Saving, found: Saving) -> Findings:
+    """If the later day points the other way and the plant could not be checked, it may be the plant that differs."""
+    was_opposed, is_opposed = (
+        day.share * findings.saving.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)
     )
-
-
-def _plant_remarks(before: Day, after: Day, old: Scenario, new: Scenario) -> tuple[bool | None, list[str]]:
-    """Whether the plant changed, and what there is to say of it."""
-    remarks = [
-        f"{day.schema.action[loop]} seems to stick {day.name} the change. A repair will do more than any tuning."
-        for day in (before, after)
-        for loop in day.loops
-        if is_sticking(day.estimator, loop)
-    ]
-    if rough := [day.name for day in (before, after) if day.view < View.CLEAR]:
-        if before.view or after.view:
-            remarks.append(
-                f"The plant is taken to have stayed the same. To check that, export more set-point changes from "
-                f"{' and '.join(rough)} the change."
-            )
-        return None, remarks
-    changes = [
-        f"The plant of {before.schema.state[loop]} has itself changed: {change}. That is not credited to the tuning."
-        for loop in before.loops
-        if (change := plant_change(old, new, loop, before.estimator.log.clock))
-    ]
-    return bool(changes), (changes or ["The logs show no change in the plant itself."]) + remarks
+    if not (was_opposed or is_opposed):
+        return findings
+    conflict = (
+        f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} on "
+        "those from after it. It may suit one kind of day only"
+    )
+    if is_opposed and findings.plant_changed is None:
+        return replace(findings, verdict=UNCLEAR, reasons=[f"{conflict}, or the plant may have changed."])
+    return replace(findings, reasons=[*findings.reasons, f"{conflict}."])
 
 
 def _with_promise(
@@ -231,16 +225,3 @@ def _with_promise(
     is_same_duty = all(after.has_steps(loop) or not before.has_steps(loop) for loop in after.loops)
     is_kept, reason = check_promise(promised, found, is_same_duty)
     return replace(findings, promised=promised, promise_kept=is_kept, reasons=[*findings.reasons, reason, *reasons])
-
-
-def _check_margins(scenario: Scenario, most: float) -> Iterator[str]:
-    """A tuning can cost less and yet lie close to ringing."""
-    peak = float(
-        np.median(Spectrum(scenario.plausible, FINE_DENSITY, scenario.scan).robustness(scenario.running.at(None)).peak)
-    )
-    if peak > SENSITIVITY_LEEWAY * most:
-        size = f"about {rounded(peak, 2)}" if np.isfinite(peak) else "unbounded"
-        yield (
-            f"The new tuning's peak sensitivity Ms is {size}, over the limit of {most:g}, so a small change in the "
-            "plant could make it ring."
-        )

@@ -1,6 +1,7 @@
 """Whether two tunings differ, and how each is written in its block."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,16 +40,50 @@ def is_declared(estimator: Counterfactual, loop: int) -> bool:
     return declared is not None and bool(np.allclose(found, declared[:2], atol=0))
 
 
-def fitted_together(first: Counterfactual, second: Counterfactual) -> list[Counterfactual]:
+def explains(estimator: Counterfactual, loop: int) -> bool:
+    """Whether the block's numbers are those of the fit, or as near as a recovery gets."""
+    scenario = estimator.scenario
+    is_given = all(block.running for block in estimator.blocks)
+    return is_given and are_alike(given_gains(estimator, scenario.running), scenario.running, scenario, loop)
+
+
+def given_gains(estimator: Counterfactual, like: Gains) -> Gains:
+    """The blocks' own numbers, with the direction, the set-point weights and the feed-forward of `like`."""
+    tunings = [
+        declared_tuning(block, estimator.log.clock.period, float(sign))
+        for block, sign in zip(estimator.blocks, like.kp, strict=True)
+    ]
+    given = Gains._make(map(np.concatenate, zip(*(tuning.gains() for tuning in tunings if tuning), strict=True)))
+    return like._replace(kp=given.kp, ki=given.ki, kd=given.kd, filter_time=given.filter_time)
+
+
+def unnumbered(estimator: Counterfactual) -> Counterfactual:
+    return _under(estimator, [replace(block, running=None) for block in estimator.blocks])
+
+
+def _under(estimator: Counterfactual, blocks: Sequence[Block]) -> Counterfactual:
+    return Counterfactual(estimator.batch, estimator.trajectories, blocks)
+
+
+def fitted_together(
+    first: Counterfactual, second: Counterfactual, previous: Sequence[Block] | None
+) -> list[Counterfactual]:
     """Each log is fitted alone, and then again from the other's fit, since one often shows what the other hides.
 
-    A block's running numbers go to the log whose tuning is nearer to them, or to both if those are one. A fit gives way
-    to declared numbers where it is unsure, and would then hide the change.
+    `previous` holds the blocks as they were before the change, if the user gave their numbers.
     """
-    unnumbered = [replace(block, running=None) for block in first.blocks]
-    pair = [Counterfactual(own.batch, own.trajectories, unnumbered) for own in (first, second)]
-    blocks = [list(first.blocks), list(second.blocks)]
-    for loop, block in enumerate(first.blocks):
+    pair = [_under(first, previous), second] if previous else [unnumbered(first), unnumbered(second)]
+    given = (previous, second.blocks) if previous else _shared_out(first.blocks, pair)
+    return [own.beside(other.scenario, blocks) for own, other, blocks in zip(pair, pair[::-1], given, strict=True)]
+
+
+def _shared_out(given: Sequence[Block], pair: list[Counterfactual]) -> list[list[Block]]:
+    """A block's running numbers go to the log whose tuning is nearer to them, or to both if those are one.
+
+    A fit gives way to declared numbers where it is unsure, and would then hide the change.
+    """
+    blocks = [list(given), list(given)]
+    for loop, block in enumerate(given):
         if (declared := declared_tuning(block, pair[0].log.clock.period, 1.0)) is None:
             continue
         laws = [np.abs(own.scenario.running.at(loop)[:2]) for own in pair]
@@ -56,8 +91,8 @@ def fitted_together(first: Counterfactual, second: Counterfactual) -> list[Count
         regressed = (np.abs(own.running.gains.at(loop)[:2]) for own in pair)
         # A log in manual shows no law of its own, so it can have only these numbers.
         if min(_distance(*laws), _distance(*regressed)) > ONE_LAW and not pair[further].running.is_open[loop]:
-            blocks[further][loop] = unnumbered[loop]
-    return [own.beside(other.scenario, given) for own, other, given in zip(pair, pair[::-1], blocks, strict=True)]
+            blocks[further][loop] = replace(block, running=None)
+    return blocks
 
 
 def _distance(one: Array, other: Array) -> float:

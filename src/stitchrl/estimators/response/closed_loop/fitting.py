@@ -61,6 +61,7 @@ class Starts(NamedTuple):
     declared: BlockTuning | None
     unknown: tuple[str, ...]  # the terms of the declared tuning that were not given
     other_day: LoopModel | None = None  # the same loop's, from another log
+    weight: float | None = None  # the block's set-point weight, if that was given without its running tuning
 
 
 def disagreement(path: Path, guess: Path) -> float:
@@ -71,7 +72,7 @@ def disagreement(path: Path, guess: Path) -> float:
 
 
 def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: Generator) -> FittedLoop | None:
-    guesses, is_credible, rough, explained, declared, unknown, other_day = starts
+    guesses, is_credible, rough, explained, declared, unknown, other_day, given_weight = starts
     historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
     pace = max(guesses[0].response_time - 0.5, 0.5)
     steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
@@ -117,6 +118,15 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
         usual = _pinned(likelihood, held, {"kp": kp * (weight or 1.0), "setpoint_weight": 1.0})
         return usual if usual.deviance < held.deviance + CLEAR_GAIN else held
 
+    def with_weight(fit: LoopFit, weight: float) -> LoopFit:
+        """A low kp with b = 1 answers a step much as a high one with b = 0 does, so a given b stands unless refuted."""
+        if abs(fit.model.tuning.setpoint_weight - weight) <= WEIGHT_TOLERANCE:
+            return fit
+        held = searched(rough._replace(setpoint_weight=weight), TUNING[:-1])
+        if not held or unseen_feedback(likelihood, held) > MOST_UNSEEN:
+            return fit
+        return held if held.deviance < fit.deviance + _clear_gain(likelihood) else fit
+
     def is_suspect(fit: LoopFit) -> bool:
         is_apart = is_credible and disagreement(fit.model.path, guesses[0]) > SUSPECT_DISAGREEMENT
         return is_apart or max(evidence_of(likelihood, fit)[1:]) > SUSPECT_MISFIT
@@ -130,6 +140,8 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
             best = _declared_if_possible(likelihood, recovered, declared, unknown) if declared else recovered
     if not best:
         return None
+    if not declared and given_weight is not None:
+        best = with_weight(best, given_weight)
     if "setpoint_weight" in best.free:
         weight = usual_weight(best.model.tuning.setpoint_weight, WEIGHT_TOLERANCE)
         best = _pinned(likelihood, best, {"setpoint_weight": round(weight, 2)})
