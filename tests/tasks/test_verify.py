@@ -115,11 +115,11 @@ def test_a_block_may_hold_either_tuning(running):
 
 
 def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
-    pair = pair_of(30_086)  # compressed, and with a constant set point after the change
+    pair = pair_of(30_210)  # a block with a gap, and a constant set point after the change
     assert stitchrl.verify(*pair.logs, **pair.case.keys).new_tuning is None
     check = stitchrl.verify(*pair.logs, **pair.both_tunings)
     (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
-    assert check.verdict == "worse" and low < truth < high
+    assert check.verdict == "better" and 0 < low < truth < high
     assert check.new_tuning == pytest.approx(pair.both_tunings["block"].running)
     assert "cannot confirm block.running" in str(check)
 
