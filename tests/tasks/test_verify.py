@@ -140,6 +140,20 @@ def test_a_change_that_was_never_typed_in_is_not_credited():
     assert (check.verdict, check.tuning_changed) == ("unclear", False)
 
 
+@pytest.mark.parametrize("seed", [30_068, 43_145])
+def test_two_unlike_recoveries_of_one_tuning_are_no_change(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert pair.tuning == pair.case.running
+    assert (check.verdict, check.tuning_changed) == ("unclear", False)
+
+
+def test_a_change_is_seen_in_a_loop_whose_action_also_follows_from_the_plant():
+    pair = pair_of(30_065)  # a quick loop with little noise, and a constant set point after the change
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert check.verdict == "worse" and pair.improvement(check.move_penalty) < -1
+
+
 def test_days_that_truly_disagree_are_summed_and_the_answer_says_so():
     pair = pair_of(30_249)
     check = stitchrl.verify(*pair.logs, **pair.both_tunings)

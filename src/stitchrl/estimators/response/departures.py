@@ -1,5 +1,7 @@
 """Finds where a loop's action departs from one PID law: a change of tuning, an override, or a test signal."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stitchrl.core.arrays import Array, some
@@ -17,6 +19,8 @@ DERIVATIVE_LAGS = (1, 2, 4)  # rows: changes over these stand for a derivative w
 LAWFUL = 0.8  # of the moves, which a PID must explain on each side of a change of tuning
 OTHER_LAW = 3.0  # times its own law's squared misses, by which a side must miss the other's
 OTHER_TUNING = 0.02  # and the share of its squared moves: a change of under a seventh is no matter
+SHARED_LAW = 0.03  # of a log's squared moves, which sharing a law may cost. For 98% of real changes it cost more
+BESIDE_OWN_MISSES = 0.2  # the same as a share of their own laws' misses, so that exact rows show a smaller change
 ASTRAY = 4.0  # times the usual miss, from which the action has left the law
 SHORTEST_OVERRIDE = 30  # rows
 UNHEEDED = 0.6  # of the integral action that is due, which an override withholds
@@ -109,6 +113,21 @@ def latest_retuning(log: Loops, loop: int, is_usable: Array) -> int:
         return 0  # one law is the nearer throughout, so the sides differ in something other than their tuning
     row = int(regression.ends[window])
     return latest_retuning(log, loop, is_usable & (np.arange(len(log)) > row + WINDOW)) or row
+
+
+def obey_one_law(logs: Sequence[Loops], loop: int, are_usable: Sequence[Array]) -> bool:
+    """Whether a law that is fitted to all these logs misses hardly more of their moves than a law for each.
+
+    It needs no model of the block or the historian, whose ways are the same in every log.
+    """
+    regressions = [_Regression(log, loop, rows) for log, rows in zip(logs, are_usable, strict=True)]
+    if not all(regression.count and regression.moves.any() for regression in regressions):
+        return False
+    grams = np.array([regression.grams().sum(axis=0) for regression in regressions])
+    grams /= grams[:, :1, :1]  # so that a quiet day counts as much as a rough one
+    own = sum(float(_misses(gram, _weights(gram))) for gram in grams)
+    excess = float(_misses(grams, _weights(grams.sum(axis=0))).sum()) - own
+    return excess < min(SHARED_LAW, BESIDE_OWN_MISSES * own)
 
 
 def overridden_rows(log: Loops, loop: int, is_usable: Array) -> Array:

@@ -70,7 +70,8 @@ def _changed_figures(old: list[Path], new: list[Path], clock: Clock) -> list[str
     figures: list[tuple[str, Callable[[Path], float], Callable[[float], str]]]
     if any(path.lag > LAG_DOMINANT * path.response_time for path in (old[0], new[0])):
         figures = [("gain over its lag", lambda path: path.slope / clock.period, rounded)]
-    else:
+    else:  # a plausible rival may be integrating, and then has neither figure
+        old, new = ([path for path in paths if not path.is_integrating] for paths in (old, new))
         figures = [("gain", lambda path: path.gain, rounded), ("lag", lambda path: path.lag, time)]
     # A log cannot tell a short second lag from dead time.
     figures.append(("dead time", lambda path: max(path.response_time - 1, 0.0), time))

@@ -18,7 +18,7 @@ from stitchrl.tasks.verify.promise import EarlierRun, check_promise
 from stitchrl.tasks.verify.remarks import margin_remarks, plant_remarks, refuted_numbers, tuning_remarks
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
-from stitchrl.tasks.verify.tunings import are_alike, fitted_together, numbers_of, unnumbered
+from stitchrl.tasks.verify.tunings import act_alike, are_alike, fitted_together, numbers_of, unnumbered
 
 RUNAWAY = 50.0  # a factor on the cost, well beyond what the loads of two days differ by
 
@@ -132,9 +132,8 @@ def _is_retuned(before: Day, after: Day, old: Scenario, new: Scenario, is_given:
         return before.estimator.blocks != after.estimator.blocks
     one, other = before.estimator.running, after.estimator.running
     is_exact: Array = one.is_exact & other.is_exact & one.is_sure & other.is_sure
-    # The fit of the whole loop and the regression on its rows err in different ways, so both must see a change.
-    pairs = (old.running, new.running), (one.gains, other.gains)
-    return any(not any(are_alike(*pair, old, loop, is_exact[loop]) for pair in pairs) for loop in before.loops)
+    is_fitted_alike = all(are_alike(old.running, new.running, old, loop, is_exact[loop]) for loop in before.loops)
+    return not (is_fitted_alike or act_alike(before.estimator, after.estimator))
 
 
 def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
@@ -151,7 +150,8 @@ def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
         )
     if findings.tuning_changed is False:
         return "The tuning did not change, as far as the logs show. Any difference between them has another cause."
-    if not before.has_tuning and (findings.plant_changed or not after.has_tuning):
+    is_unseen = findings.tuning_changed is None and act_alike(before.estimator, after.estimator)
+    if is_unseen or (not before.has_tuning and (findings.plant_changed or not after.has_tuning)):
         return _unshown((before, after))
     if not (before.view or after.view):
         return (

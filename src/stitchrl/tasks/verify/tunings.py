@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from stitchrl.core.arrays import Array
+from stitchrl.data.activity import Activity
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.closed_loop.fitting import agrees
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
+from stitchrl.estimators.response.departures import obey_one_law
+from stitchrl.estimators.response.running import CLOSE
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.estimators.response.scenarios import declared_tuning
 from stitchrl.policies.block import Block
@@ -18,6 +21,7 @@ from stitchrl.policies.pid import Gains
 
 EXACT_TOLERANCE = 0.03  # between gains that each give their log's action to within rounding
 ONE_LAW = 0.12  # of `_distance`: kp and ki each differ by about an eighth, or one of them by a quarter
+OTHER_INTEGRAL = 1.5  # a factor on ki, which is the gain that rows show best
 FORWARD_TOLERANCE = 0.3  # between feed-forward gains, which the rows show less well
 
 
@@ -31,6 +35,20 @@ def are_alike(one: Gains, other: Gains, scenario: Scenario, loop: int, is_exact:
         return False
     pace = scenario.best.own(loop).response_time - 1 + scenario.scan
     return agrees(first, second, scenario.scan, pace) or agrees(second, first, scenario.scan, pace)
+
+
+def act_alike(first: Counterfactual, second: Counterfactual) -> bool:
+    """Whether the rows themselves allow one tuning in every loop. Two recoveries of one can differ widely."""
+    # A free law can mimic the plant's inverse, which suits any tuning. The integral gain then tells them apart.
+    one, other = (abs(own.running.gains.ki) for own in (first, second))
+    is_apart = np.maximum(one, other) > OTHER_INTEGRAL * np.minimum(one, other)
+    if (is_apart & (first.running.explained >= CLOSE) & (second.running.explained >= CLOSE)).any():
+        return False
+    logs = first.log, second.log
+    in_automatic = [
+        (own.running.activity == Activity.AUTOMATIC) & own.log.is_logged[:, None] for own in (first, second)
+    ]
+    return all(obey_one_law(logs, loop, [rows[:, loop] for rows in in_automatic]) for loop in range(first.log.count))
 
 
 def is_declared(estimator: Counterfactual, loop: int) -> bool:
