@@ -134,6 +134,18 @@ def test_given_numbers_that_a_log_refutes_are_set_aside(previous, running, key):
     assert check.old_tuning + check.new_tuning == pytest.approx(SLOW + GOOD, rel=0.02)
 
 
+def test_each_of_two_loops_has_its_own_previous_numbers():
+    before, after = (
+        pd.concat([one, other.drop(columns="time").add_suffix("2")], axis=1)
+        for one, other in ((CALM.log(SLOW), ROUGH.log(GOOD)), (ROUGH.log(GOOD), CALM.log(GOOD)))
+    )
+    columns = {key: [KEYS[key], f"{KEYS[key]}2"] for key in ("state", "setpoint", "action")}
+    block = Block(scan=1, running=GOOD)
+    check = stitchrl.verify(before, after, **OPTIONS | columns, block=block, previous=[SLOW, GOOD])
+    assert (check.verdict, check.old_tuning, check.new_tuning) == ("better", [SLOW, GOOD], [GOOD, GOOD])
+    assert "does not explain" not in str(check)
+
+
 def test_a_change_that_was_never_typed_in_is_not_credited():
     block = Block(scan=1, running=GOOD)
     check = stitchrl.verify(ROUGH.log(SLOW), STEADY.log(SLOW), **OPTIONS, block=block, previous=SLOW)
