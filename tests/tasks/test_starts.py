@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.recipe import solve
 from stitchrl import MFMC, AffinePolicy, Batch, MLPPolicy, TwoLayerPolicy
+from stitchrl.data.systems import Tanks
 from stitchrl.tasks.from_log import steps, value_iteration
 from stitchrl.tasks.from_log.cloning import clone_behaviour, habit_of
 from stitchrl.tasks.from_log.scoring import SearchSet
@@ -117,24 +118,30 @@ def test_a_good_controller_with_noise_gets_itself_back_without_the_noise():
     assert found.policy([[0.3]]).item() == pytest.approx(-0.27, abs=0.05)
 
 
-@pytest.mark.parametrize(("share", "is_kept"), [(0.0, True), (1.0, False)])
-def test_a_saving_is_not_believed_where_stitching_overcharges_the_logged_controller_as_much(
-    monkeypatch, share, is_kept
-):
+def test_a_clone_of_held_steps_is_not_used_to_judge_the_stitching():
+    """Such a clone takes the level that a step caused for its cause, and so truly costs far more than the log."""
+    found = solve(Tanks().sample(20_000, "run", np.random.default_rng(0)), "recipe.restarts=2", "recipe.steps=500000")
+    checks = found.result["checks"]
+    assert checks["clone_cost"] > 2 * checks["behaviour_cost"]
+    assert found.result["verdict"] == "supported"
+
+
+@pytest.mark.parametrize(("share", "far", "is_kept"), [(0.0, 0.0, True), (1.0, 0.0, False), (0.0, 0.2, False)])
+def test_a_saving_is_not_believed_where_stitching_misjudges_the_logged_controller(monkeypatch, share, far, is_kept):
     rng, states, actions = np.random.default_rng(0), [0.0], []
     for _ in range(3000):
         actions.append(-0.2 * states[-1] + rng.normal(0, 0.05))
         states.append(0.95 * states[-1] + actions[-1] + rng.normal(0, 0.1))
     x, lay_groundwork = np.array(states), steps.lay_groundwork
 
-    def with_a_dear_habit(*arguments):
+    def with_a_misjudged_habit(*arguments):
         groundwork = lay_groundwork(*arguments)
         baseline, clone = groundwork.baseline, groundwork.baseline.clone
         returns = clone.rollouts.returns + share * baseline.behaviour.mean()
-        clone = clone._replace(rollouts=clone.rollouts._replace(returns=returns))
+        clone = clone._replace(rollouts=clone.rollouts._replace(returns=returns, far=far))
         return groundwork._replace(baseline=baseline._replace(clone=clone))
 
-    monkeypatch.setattr(steps, "lay_groundwork", with_a_dear_habit)
+    monkeypatch.setattr(steps, "lay_groundwork", with_a_misjudged_habit)
     batch = Batch(x[:-1], np.array(actions), x[:-1] ** 2, x[1:])
     found = solve(batch, "recipe.steps=200000", "recipe.restarts=1").result
     assert found["is_clone"] != is_kept

@@ -11,7 +11,7 @@ from stitchrl.tasks.from_log.checks import check_actions, check_size, check_stit
 from stitchrl.tasks.from_log.choosing import Candidate
 from stitchrl.tasks.from_log.cloning import Habit, clone_behaviour, habit_of
 from stitchrl.tasks.from_log.framing import choose_estimator, split
-from stitchrl.tasks.from_log.hidden_causes import check_faint_drift, check_hidden_causes
+from stitchrl.tasks.from_log.hidden_causes import check_faint_drift, check_hidden_causes, has_memory
 from stitchrl.tasks.from_log.scoring import HeldOutSet, SearchSet, scoring_sets
 from stitchrl.tasks.from_log.settings import Settings
 from stitchrl.tasks.searching import POLICY_STREAM, stream
@@ -26,15 +26,12 @@ class Baseline(NamedTuple):
     clones: list[Policy]
     habit: Habit
     behaviour_rows: Array  # (starts, T): the rows of the log behind `behaviour`, and -1 after a terminal
+    is_true_copy: bool  # whether the logged controller was the habit plus noise, so that the habit tests the stitching
 
     @property
     def overcharge(self) -> float:
-        """How much more the stitched habit costs than the log did. It is the one policy whose true cost is known.
-
-        A family or a start that the user chose may just be unable to copy the log, and so shows nothing.
-        """
-        is_true_copy = len(self.clones) > 1 and self.habit.is_feedback
-        return is_true_copy * max(0.0, float(self.clone.rollouts.returns.mean() - self.behaviour.mean()))
+        """How much more the stitched habit costs than the log did. It is the one policy whose true cost is known."""
+        return self.is_true_copy * max(0.0, float(self.clone.rollouts.returns.mean() - self.behaviour.mean()))
 
 
 class Groundwork(NamedTuple):
@@ -65,7 +62,9 @@ def lay_groundwork(settings: Settings, seed: int) -> Groundwork:
     estimator = choose_estimator(settings.estimator, given, parts, is_hopeless)
     search_set, held_out = scoring_sets(estimator, parts, settings.optimiser.limit, given.trajectories, is_hopeless)
     behaviour, clone = held_out.behaviour(batch), Candidate(habit.clone, held_out.try_out(habit.clone))
-    baseline = Baseline(behaviour.returns[0], clone, clones, habit, behaviour.rows[0])
+    # The user's own family or start may be unable to copy the log, and no clone can copy a held or slow action.
+    is_true_copy = len(clones) > 1 and habit.is_feedback and not has_memory(batch, habit.clone)
+    baseline = Baseline(behaviour.returns[0], clone, clones, habit, behaviour.rows[0], is_true_copy)
     advance(0.1)
     test = backtest(
         estimator, parts.held_out, min(CHOICE_STEPS, estimator.horizon), HOPELESS_EFFORT if is_hopeless else 1

@@ -60,6 +60,11 @@ def check_faint_drift(batch: Batch, clone: Policy) -> list[Check]:
     return [doubt(f"{_DRIFTING} {_MEND}")] * bool(is_faint)
 
 
+def has_memory(batch: Batch, clone: Policy) -> bool:
+    """Whether what the clone misses of the actions lasts from row to row, as noise would not."""
+    return _persistence(batch, clone)[1] > DRIFT
+
+
 def _persistence(batch: Batch, clone: Policy | None = None) -> tuple[float, float]:
     """The highest correlation, from one row to the next, of the part of an action that the state does not explain.
 

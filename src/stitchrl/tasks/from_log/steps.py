@@ -13,7 +13,7 @@ from stitchrl.tasks.from_log.checks import DOUBTFUL_FAR, Gain, check_coverage, c
 from stitchrl.tasks.from_log.choosing import Candidate, Chooser
 from stitchrl.tasks.from_log.cloning import on_logged_levels
 from stitchrl.tasks.from_log.fallback import fall_back
-from stitchrl.tasks.from_log.groundwork import Groundwork, lay_groundwork
+from stitchrl.tasks.from_log.groundwork import Baseline, Groundwork, lay_groundwork
 from stitchrl.tasks.from_log.hidden_causes import check_hidden_causes
 from stitchrl.tasks.from_log.judging import check_risk, gain_of, gain_of_candidate, report, score_of
 from stitchrl.tasks.from_log.restarts import Race, Restart
@@ -92,14 +92,21 @@ def _check_answer(settings: Settings, groundwork: Groundwork, best: Candidate, g
     # Under a risk limit an answer may rightly cost more than the log.
     if gain.is_explained_away and not settings.optimiser.limit:
         return [fault("The best policy that was found saves nothing once the estimate's own error is allowed for.")]
-    # Where stitched runs drift off the data, a search finds the estimator's errors before any saving.
-    clone = groundwork.baseline.clone.rollouts
-    is_drifting = groundwork.baseline.habit.is_feedback and max(clone.far, best.rollouts.far) > DOUBTFUL_FAR
-    is_clearly_better = min(clone.returns.mean() - best.rollouts.returns.mean(), gain.size) > gain.half_width
-    if is_drifting and not (is_clearly_better or settings.optimiser.limit):
+    if not settings.optimiser.limit and _may_be_drift(groundwork.baseline, best, gain):
         return [fault("No policy that the search found is clearly better than a clone of the logged behaviour.")]
     checks = [check_gain(gain), check_coverage(best.rollouts.far, leash.far_limit, best.is_held)]
     return checks + check_hidden_causes(settings.estimator.batch, best.policy, gain.backtest_error, gain.saving)
+
+
+def _may_be_drift(baseline: Baseline, best: Candidate, gain: Gain) -> bool:
+    """Where stitched runs drift off the data, a search finds the estimator's errors before any saving."""
+    clone = baseline.clone.rollouts
+    if not baseline.habit.is_feedback or (drift := max(clone.far, best.rollouts.far)) <= DOUBTFUL_FAR:
+        return False
+    if baseline.is_true_copy and clone.far > DOUBTFUL_FAR and not best.is_held:
+        return True  # stitching cannot follow even the logged controller, so it says nothing of an unlike one
+    lead = min(float(clone.returns.mean() - best.rollouts.returns.mean()), gain.size)
+    return lead <= gain.half_width + drift * gain.leftover
 
 
 def _calibrated_limit(settings: Settings, groundwork: Groundwork) -> RiskLimit | None:
