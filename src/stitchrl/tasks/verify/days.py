@@ -18,7 +18,7 @@ from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, check_plant_kind, is_
 from stitchrl.tasks.retune.column_checks import check_columns
 from stitchrl.tasks.retune.historian_checks import check_historian
 from stitchrl.tasks.verdict import Check, Grade, has_fault
-from stitchrl.tasks.verify.tunings import explains, given_gains, is_declared
+from stitchrl.tasks.verify.tunings import are_alike, given_gains, is_declared
 
 CLEAR_MISFIT = 0.15  # of the response. Fits that missed more made a plant seem changed that was not
 
@@ -89,10 +89,14 @@ class Day:
         is_regressed = is_whole and bool(estimator.running.is_faithful.all())
         return self.shows_tuning and not estimator.is_rehearsed and (estimator.scenario.is_closed_loop or is_regressed)
 
-    @property
+    @cached_property
     def bears_out_numbers(self) -> bool:
-        is_near = all(explains(self.estimator, loop) for loop in self.loops)
-        return is_near and self.shows_tuning and not self.estimator.is_rehearsed
+        """Whether the blocks' numbers are those of the fit, or as near as a recovery gets."""
+        if not (self.has_numbers and self.shows_tuning) or self.estimator.is_rehearsed:
+            return False
+        scenario = self.estimator.scenario
+        given = given_gains(self.estimator, scenario.running)
+        return all(are_alike(given, scenario.running, scenario, loop) for loop in self.loops)
 
     def has_steps(self, loop: int) -> bool:
         return bool(np.ptp(self.estimator.replayed.setpoints[:, loop]))

@@ -58,13 +58,6 @@ def is_declared(estimator: Counterfactual, loop: int) -> bool:
     return declared is not None and bool(np.allclose(found, declared[:2], atol=0))
 
 
-def explains(estimator: Counterfactual, loop: int) -> bool:
-    """Whether the block's numbers are those of the fit, or as near as a recovery gets."""
-    scenario = estimator.scenario
-    is_given = all(block.running for block in estimator.blocks)
-    return is_given and are_alike(given_gains(estimator, scenario.running), scenario.running, scenario, loop)
-
-
 def given_gains(estimator: Counterfactual, like: Gains) -> Gains:
     """The blocks' own numbers, with the direction, the set-point weights and the feed-forward of `like`."""
     tunings = [

@@ -61,7 +61,7 @@ class Starts(NamedTuple):
     declared: BlockTuning | None
     unknown: tuple[str, ...]  # the terms of the declared tuning that were not given
     other_day: LoopModel | None = None  # the same loop's, from another log
-    weight: float | None = None  # the block's set-point weight, if that was given without its running tuning
+    weight: float | None = None  # the block's set-point weight, if it was given. A declared tuning holds it too
 
 
 def disagreement(path: Path, guess: Path) -> float:
