@@ -1,5 +1,6 @@
 """Scores a loop's controllers by replaying its log."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,12 +19,12 @@ from stitchrl.policies import PIDPolicy, Policy
 from stitchrl.policies.block import Block, blocks_for
 
 if TYPE_CHECKING:
-    from stitchrl.estimators.response.closed_loop.simulation import LoopModel
     from stitchrl.estimators.response.identification import Identified
     from stitchrl.estimators.response.replay import Replay
     from stitchrl.estimators.response.rows import Aligned
     from stitchrl.estimators.response.running import Running
     from stitchrl.estimators.response.scenario import Scenario
+    from stitchrl.estimators.response.scenarios import LogFacts
 
 UNIT_RATIOS = (60.0, 3600.0, 1e-3)  # seconds in the other units that a PID's times may be in
 WIDEST_SWING = 1e3  # logged ranges by which an unbounded action may leave the log's; it only prevents overflow
@@ -48,13 +49,12 @@ class Counterfactual(Estimator):
         self.trajectories = whole("responses", responses, 4, 1000)
         self.blocks = blocks_for(block, batch.loops)
         self.scan = self.blocks[0].scan_in(self.clock)  # in the log's unit of time
-        self._other_day: Sequence[LoopModel] = ()
 
-    def beside(self, other: "Scenario", blocks: Sequence[Block]) -> "Counterfactual":
-        """The same log under `blocks` of the same scan, with the `other` day's fit as one more start for its own."""
-        refitted = Counterfactual(self.batch, self.trajectories, blocks)
-        refitted.rows, refitted.identified = self.rows, self.identified
-        refitted._other_day = other.models if other.is_closed_loop else ()
+    def with_scenario(self, scenario: "Scenario") -> "Counterfactual":
+        """The same log, under a fit that had more to go on."""
+        refitted = copy.copy(self)
+        vars(refitted).pop("usual_move_penalty", None)
+        refitted.scenarios = [scenario]
         return refitted
 
     @property
@@ -115,16 +115,19 @@ class Counterfactual(Estimator):
             priors.append(Prior(sign, not (is_thin or is_relay), is_relay))
         return identify(log.part(rows), self.outside[rows], priors, self.trajectories, np.random.default_rng(0))
 
+    @property
+    def facts(self) -> "LogFacts":
+        from stitchrl.estimators.response.scenarios import LogFacts
+
+        return LogFacts(self.rows, self.identified, self.outside, self.is_replayed, self.is_rehearsed, self.blocks)
+
     @cached_property
     def scenarios(self) -> list["Scenario"]:
         """One for each scan that the block may have. The first is the one that is searched and reported."""
-        from stitchrl.estimators.response.scenarios import LogFacts, scenarios_of
+        from stitchrl.estimators.response.scenarios import scenarios_of
 
-        facts = LogFacts(
-            self.rows, self.identified, self.outside, self.is_replayed, self.is_rehearsed, self.blocks, self._other_day
-        )
         scan = self.scan and self.scan / self.log.clock.period
-        found = scenarios_of(facts, 1.0 if self.cycle else scan)  # the plant hears of the action only once a cycle
+        found = scenarios_of(self.facts, 1.0 if self.cycle else scan)  # the plant hears of the action only once a cycle
         return [one.held_by([one.running]) if one.is_closed_loop else one for one in found]
 
     @property

@@ -34,6 +34,7 @@ FEWEST_BUMPS = 8
 DITHER_SHARE = 0.6  # of the action's moves. Noise that snapshots missed accounts for less, and makes no bumps
 BUMP_LEEWAY = 3  # times less of that share will do for bumps, since noise makes none
 CLEAN_BUMPS = 0.05  # of the bumps' size. If the law misses the other rows by less, any share will do
+LEAST_ANSWER = 0.04  # of the measurement's moves, which a test signal on every row must foretell
 TRIMMINGS = 3  # fits of the law, each without the bumps that the one before showed
 FEWEST_DITHER_ROWS = 100  # several for each of the filter's terms, or it would explain a test signal too
 FEWEST_PARTS = 6  # two for each side of a change, and room to leave out the ones that hold it
@@ -279,4 +280,21 @@ def dither_of(log: Loops, loop: int, is_usable: Array) -> Array:
     firsts = own[np.diff(own, prepend=-2) > 1] if is_sparse else own  # an average spreads a bump over two rows
     turns = np.count_nonzero(np.diff(np.sign(added[firsts]))) > len(firsts) / 2
     is_exact_enough = is_sparse and misses[kept].std() < CLEAN_BUMPS * np.sqrt(np.mean(added[own] ** 2))
-    return added if (is_large or is_exact_enough) and turns and np.ptp(level) else nothing
+    if not ((is_large or is_exact_enough) and turns and np.ptp(level)):
+        return nothing
+    # If the tags are read at different moments, the block's answer to noise is unexplained too, but it moves nothing.
+    return added if is_sparse or foretold_share(log, log.measured[:, loop], [level]) > LEAST_ANSWER else nothing
+
+
+def foretold_share(log: Loops, signal: Array, causes: Sequence[Array]) -> float:
+    """How much of what its own past leaves of the signal's moves is foretold by the causes (Granger's test).
+
+    The largest moves are left out, since they may answer something that the log lacks, such as a set point.
+    """
+    own, *seen = (history(column.copy(), log.edges)[:, :MOST_WINDOWS] for column in (signal, *causes))
+    is_usual = abs(own[0] - own[0].mean()) <= 2 * own[0].std()
+    squares = []
+    for known in (own[1:], np.vstack([own[1:], *seen])):
+        known, moves = np.vstack([known, np.ones(known.shape[1])])[:, is_usual], own[0, is_usual]
+        squares.append(np.sum((moves - solve(known @ known.T, known @ moves) @ known) ** 2))
+    return float(1 - squares[1] / squares[0] - len(seen) * len(own) / is_usual.sum()) if squares[0] else 0.0

@@ -13,15 +13,14 @@ from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.departures import (
     dither_of,
+    foretold_share,
     is_stepped_by_hand,
     latest_retuning,
     overridden_rows,
     relay_sign,
     two_level_rows,
 )
-from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.law import MOST_WINDOWS, Law, nearest_law
-from stitchrl.estimators.response.prediction_error import solve
 from stitchrl.estimators.response.stretches import (
     LONG_HOLD,
     PHYSICAL_LIMITS,
@@ -42,6 +41,7 @@ NEGLIGIBLE = 1e-7  # of the moves; a log in single precision shows no rounding s
 PROOF = 4.0  # times a law's miss, from which scans between the rows would have shown
 LEAST_FEEDBACK = 0.1  # of the action's moves; if the measurement foretells less, the loop was open
 FOLLOWING = (0.1, 0.9)  # the error's spread over the measurement's, in a loop that follows its set point
+CENTRED = 0.1  # of the error's spread. Integral action keeps its mean within this, and chance seldom does
 OPERATORS_MOVE = 3.0  # times the controller's large moves
 LEAST_AUTOMATIC = 0.2  # of the rows; with less, the log is a test by hand
 
@@ -226,22 +226,14 @@ def _out_of_charge(log: Loops, loop: int, holds: Array, law: Law) -> tuple[Array
 
 
 def _is_without_feedback(log: Loops, loop: int) -> bool:
-    """A measurement that keeps near a moving set point is under control, unless that set point just tracks it."""
-    tags, nearness = log.recordings[loop], log.errors[:, loop].std() / (log.measured[:, loop].std() or 1.0)
-    is_whole = tags.measured.kind is tags.action.kind is Kind.EVERY_ROW
-    return is_whole and not FOLLOWING[0] < nearness < FOLLOWING[1] and _feedback_share(log, loop) < LEAST_FEEDBACK
+    """A measurement is under control if it keeps near a moving set point, or is centred on a steady one.
 
-
-def _feedback_share(log: Loops, loop: int) -> float:
-    """How much of what its own past leaves of the action's moves is foretold by the measurement (Granger's test).
-
-    The largest moves are left out, since they may answer a set point that the log lacks.
+    That does not hold for a set point that just tracks it.
     """
-    tags = log.actions, log.errors, log.measured
-    own, *seen = (history(tag[:, loop].copy(), log.edges)[:, :MOST_WINDOWS] for tag in tags)
-    is_usual = abs(own[0] - own[0].mean()) <= 2 * own[0].std()
-    squares = []
-    for known in (own[1:], np.vstack([own[1:], *seen])):
-        known, moves = np.vstack([known, np.ones(known.shape[1])])[:, is_usual], own[0, is_usual]
-        squares.append(np.sum((moves - solve(known @ known.T, known @ moves) @ known) ** 2))
-    return float(1 - squares[1] / squares[0] - 2 * len(own) / is_usual.sum()) if squares[0] else 0.0
+    tags, errors = log.recordings[loop], log.errors[:, loop]
+    nearness = errors.std() / (log.measured[:, loop].std() or 1.0)
+    is_centred = not np.ptp(log.setpoints[:, loop]) and abs(errors.mean()) < CENTRED * errors.std()
+    is_whole = tags.measured.kind is tags.action.kind is Kind.EVERY_ROW
+    if is_centred or FOLLOWING[0] < nearness < FOLLOWING[1] or not is_whole:
+        return False
+    return foretold_share(log, log.actions[:, loop], [errors, log.measured[:, loop]]) < LEAST_FEEDBACK

@@ -43,6 +43,7 @@ class Scenario:
     is_as_run: Array  # and whether it is the log's own, under the running tuning
     extremes: list[Response]  # at the ends of the logged range, where the plant is clearly another there
     is_closed_loop: bool = False  # whether the closed-loop fit found it, and not the direct one
+    tunings: tuple[Gains, ...] = ()  # the running one under each plausible response, if they were drawn together
 
     @property
     def guarded(self) -> list[Response]:

@@ -59,7 +59,6 @@ class LogFacts(NamedTuple):
     is_replayed: Array
     is_rehearsed: bool
     blocks: Sequence[Block]
-    other_day: Sequence[LoopModel] = ()  # each loop's, from another log
 
 
 def declared_tuning(block: Block, period: float, sign: float) -> BlockTuning | None:
@@ -79,7 +78,7 @@ def filter_ratio_of(block: Block) -> float:
 @np.errstate(over="ignore", invalid="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
 def scenarios_of(facts: LogFacts, scan: float | None) -> list[Scenario]:
     """One for a known `scan`, in rows. Otherwise one scan a row and a fast one, less any that the log rules out."""
-    running, finder = facts.rows.running, _Finder(facts)
+    running, finder = facts.rows.running, Finder(facts)
     is_exact = bool((running.is_exact | running.is_open).all())
     if scan is not None:
         fits = None if is_exact and scans_a_row(scan) == 1 else finder.simulated(scan)
@@ -97,7 +96,9 @@ def scenarios_of(facts: LogFacts, scan: float | None) -> list[Scenario]:
     return both[1:] if lead > PROOF_OF_SCAN else both
 
 
-class _Finder:
+class Finder:
+    """Makes the scenarios of one log."""
+
     def __init__(self, facts: LogFacts) -> None:
         self._facts, self._log, self._running = facts, facts.rows.log, facts.rows.running
         log, running = self._log, self._running
@@ -123,6 +124,10 @@ class _Finder:
         part = log if self._has_all_rows else log.part(settled)
         self._fitted_rows = settled[most_excited(part, facts.outside[settled], SIMULATED_WINDOWS)]
         self._replayed_rows = np.flatnonzero(facts.is_replayed)
+
+    def fitted_part(self, loop: int) -> LoggedLoop:
+        """The rows to which a simulation is fitted."""
+        return self._loops[loop].part(self._fitted_rows)
 
     def _rough_tuning(self, loop: int, scan: float) -> BlockTuning:
         """From the regression on the rows, which is only right for one scan a row."""
@@ -159,18 +164,17 @@ class _Finder:
             declared = self._declared(number, rough)
             if self._running.is_open[number] or not np.ptp(outside, axis=0).any() or not (rough.kp or declared):
                 return None
-            guesses = [self._at_scan(response, scan).own(number) for response in direct.plausible[:GUESSES]]
+            guesses = [self.at_scan(response, scan).own(number) for response in direct.plausible[:GUESSES]]
             evidence, tags = direct.evidence[number], loop.recordings
             is_credible = evidence.excitation > CREDIBLE_EXCITATION and guesses[0].response_time > CREDIBLE_PACE
             is_credible &= evidence.misfit < CREDIBLE_MISFIT
             is_credible &= not (tags.measured.is_thin or tags.action.is_thin or log.is_duty)
             rough = rough if rough.kp or not declared else declared
             explained, rng = float(self._running.explained[number]), np.random.default_rng(number)
-            other_day = self._facts.other_day[number] if self._facts.other_day else None
             weight, unknown = self._facts.blocks[number].setpoint_weight, self._unknown_terms(number)
             weight = weight if isinstance(weight, float) else None
-            starts = Starts(guesses, is_credible, rough, explained, declared, unknown, other_day, weight)
-            fit = fitted_loop(loop.part(self._fitted_rows), scan, starts, len(direct.plausible), rng)
+            starts = Starts(guesses, is_credible, rough, explained, declared, unknown, weight)
+            fit = fitted_loop(self.fitted_part(number), scan, starts, len(direct.plausible), rng)
             if fit is None or fit.action_misfit > UNEXPLAINED_ACTION or not is_possible(fit.models[0].tuning.gains()):
                 return None
             if self._is_wild(number, fit, scan) or (is_credible and self._is_direct_better(number, fit, rough, scan)):
@@ -206,13 +210,11 @@ class _Finder:
 
     def at_one_scan_a_row(self, fits: list[FittedLoop]) -> list[FittedLoop]:
         return [
-            at_one_scan_a_row(
-                loop.part(self._fitted_rows), fit, self._unknown_terms(number), np.random.default_rng(number)
-            )
-            for number, (loop, fit) in enumerate(zip(self._loops, fits, strict=True))
+            at_one_scan_a_row(self.fitted_part(loop), fit, self._unknown_terms(loop), np.random.default_rng(loop))
+            for loop, fit in enumerate(fits)
         ]
 
-    def _at_scan(self, response: Response, scan: float) -> Response:
+    def at_scan(self, response: Response, scan: float) -> Response:
         """The direct fit takes each move to come at its row. A faster block made it, on average, half a row before."""
         response, earlier = response.continuous(), max(1 - scan, 0) / 2
         paths = [
@@ -242,7 +244,7 @@ class _Finder:
     def from_rows(self, scan: float) -> Scenario:
         """From the direct fit, and the regression for the running tuning."""
         running, direct = self._running, self._facts.direct
-        plausible = [self._at_scan(response, scan) for response in direct.plausible]
+        plausible = [self.at_scan(response, scan) for response in direct.plausible]
         gains, is_recognised = Gains._make(part.copy() for part in running.gains), running.is_recognised.copy()
         loops, models = [], []
         for number, loop in enumerate(self._loops):
@@ -279,17 +281,16 @@ class _Finder:
             models,
             is_simulated,
             *self._row_kinds(),
-            [self._at_scan(response, scan) for response in direct.extremes],
+            [self.at_scan(response, scan) for response in direct.extremes],
         )
 
     def from_simulation(self, scan: float, fits: list[FittedLoop]) -> Scenario:
-        direct, gains = self._facts.direct, Gains._make(part.copy() for part in self._running.gains)
+        direct, gains = self._facts.direct, with_tunings(self._running.gains, [fit.models[0] for fit in fits])
         models, evidence = [], []
         for number, fit in enumerate(fits):
             best, timings = fit.models[0], np.full(len(self._log), np.nan)
             timings[self._fitted_rows] = best.timings
             models.append(best._replace(timings=timings[self._replayed_rows]))
-            _write(gains, number, best.tuning)
             evidence.append(direct.evidence[number]._replace(excitation=fit.excitation, misfit=fit.misfit))
         is_noise_hidden = any(
             model.historian.is_averaged or loop.recordings.measured.kind is not Kind.EVERY_ROW
@@ -299,7 +300,7 @@ class _Finder:
         noises = np.exp(np.random.default_rng(0).uniform(least, most, len(direct.plausible)) * is_noise_hidden)
         noises[0] = 1.0
         plausible = [
-            _with_models(self._at_scan(response, scan), drawn)._replace(hidden_noise=float(noise))
+            _with_models(self.at_scan(response, scan), drawn)._replace(hidden_noise=float(noise))
             for response, noise, *drawn in zip(direct.plausible, noises, *(fit.models for fit in fits), strict=True)
         ]
         explained = np.array([1 - fit.action_misfit**2 for fit in fits])
@@ -353,6 +354,14 @@ def _moved(response: Response, start: Response, end: Response) -> Response:
             moved = Path(path.slope * new.slope / old.slope, lag, delay, path.second_lag, path.lead)
             response = response.with_own(loop, moved, valve)
     return response
+
+
+def with_tunings(gains: Gains, models: Sequence[LoopModel]) -> Gains:
+    """A copy that keeps only the feed-forward, and has each loop's tuning from its model."""
+    gains = Gains._make(part.copy() for part in gains)
+    for loop, model in enumerate(models):
+        _write(gains, loop, model.tuning)
+    return gains
 
 
 def _write(gains: Gains, loop: int, tuning: BlockTuning) -> None:

@@ -10,11 +10,12 @@ import numpy as np
 
 from stitchrl.data import Batch
 from stitchrl.estimators import Counterfactual
+from stitchrl.estimators.response.joint import Alone, Joint, fitted_jointly
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.tasks.retune.activity_checks import check_service
 from stitchrl.tasks.retune.baseline import Baseline
 from stitchrl.tasks.retune.block_checks import WELL_EXPLAINED, check_replay
-from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, check_plant_kind, is_unknown
+from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, check_plant_kind, is_sticking, is_unknown
 from stitchrl.tasks.retune.column_checks import check_columns
 from stitchrl.tasks.retune.historian_checks import check_historian
 from stitchrl.tasks.verdict import Check, Grade, has_fault
@@ -137,10 +138,29 @@ def trust_numbers(before: Day, after: Day) -> None:
         day.is_trusted = day.has_numbers and not day.can_check_numbers and other.bears_out_numbers
 
 
+def fitted_together(first: Counterfactual, second: Counterfactual, has_own_numbers: bool) -> Joint | None:
+    """None where each log's own fit is the better, as for an exact law, or a sticking valve that no simulation has."""
+    logs = first, second
+    is_exact = all(own.running.is_exact.all() and not own.scenario.is_closed_loop for own in logs)
+    sticks = any(is_sticking(own, loop) for own in logs for loop in range(own.log.count))
+    if is_exact or sticks or any(own.is_rehearsed or own.cycle for own in logs):
+        return None
+    days = [
+        Alone(own.facts, scenario, shows_plant(own) or scenario.is_closed_loop)
+        for own, scenario in zip(logs, _at_one_scan(first, second), strict=True)
+    ]
+    return fitted_jointly(days, has_own_numbers)
+
+
+def _at_one_scan(first: Counterfactual, second: Counterfactual) -> tuple[Scenario, Scenario]:
+    """A scenario of each, with the same scan if they allow it."""
+    pairs = [(one, other) for one in first.scenarios for other in second.scenarios]
+    return next((pair for pair in pairs if pair[0].scan == pair[1].scan), pairs[0])
+
+
 def scenarios_of(before: Day, after: Day) -> tuple[Scenario, Scenario]:
-    """One for each day, at one scan if they allow it. A day takes the other's plant if that is clearer."""
-    pairs = [(one, other) for one in before.estimator.scenarios for other in after.estimator.scenarios]
-    old, new = next((pair for pair in pairs if pair[0].scan == pair[1].scan), pairs[0])
+    """For days that were fitted apart. A day takes the other's plant if that is clearer."""
+    old, new = _at_one_scan(before.estimator, after.estimator)
     old, new = _with_tuning(before, old, new), _with_tuning(after, new, old)
     if before.view > after.view:
         return old, _with_plant_of(old, new)

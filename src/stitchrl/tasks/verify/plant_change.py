@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,16 @@ def plant_change(before: Scenario, after: Scenario, loop: int, clock: Clock) -> 
     return ", and ".join(_changed_figures(old, new, clock)) or None
 
 
-def shared_responses(before: Scenario, after: Scenario) -> list[Response]:
+def on_one_plant(before: Scenario, after: Scenario, are_equally_clear: bool) -> tuple[Scenario, Scenario]:
+    """For days that were fitted apart: with only the responses that both bear out, and that both tunings could hold."""
+    if are_equally_clear:
+        shared = _shared_responses(before, after)
+        before, after = replace(before, plausible=shared), replace(after, plausible=shared)
+    tunings = [own.running for own in (before, after) if own.is_recognised.all()]
+    return before.held_by(tunings), after.held_by(tunings)
+
+
+def _shared_responses(before: Scenario, after: Scenario) -> list[Response]:
     """The half of both days' plausible responses that the other day bears out best, with the best of them first.
 
     Each day's are a sample of its own likelihood, so the joint one weighs them by the other day's. That is taken to be

@@ -8,9 +8,10 @@ from stitchrl.core.text import rounded
 from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.tasks.retune.block_checks import ROUGH_TUNING
-from stitchrl.tasks.retune.checks import is_sticking
+from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
 from stitchrl.tasks.verify.days import Day, View
 from stitchrl.tasks.verify.plant_change import plant_change
+from stitchrl.tasks.verify.result import Saving
 
 SENSITIVITY_LEEWAY = 1.15  # on the limit on Ms, since a tuning that was set at the limit is fitted to either side of it
 NUMBERS_KEYS = ("block.previous", "block.running")
@@ -27,7 +28,9 @@ def refuted_numbers(days: tuple[Day, Day]) -> str | None:
     return None
 
 
-def tuning_remarks(days: tuple[Day, Day]) -> Iterator[str]:
+def tuning_remarks(days: tuple[Day, Day], is_change_unseen: bool) -> Iterator[str]:
+    if is_change_unseen:
+        yield f"The logs alone do not show that the tuning changed, so {' and '.join(NUMBERS_KEYS)} are taken as given."
     for day, key in zip(days, NUMBERS_KEYS, strict=True):
         if day.is_trusted:
             yield f"The log {day.name} the change cannot confirm {key}, which is taken as given."
@@ -35,15 +38,18 @@ def tuning_remarks(days: tuple[Day, Day]) -> Iterator[str]:
         yield f"The tuning {rough} the change is {ROUGH_TUNING} The block's own numbers give a surer answer."
 
 
-def plant_remarks(before: Day, after: Day, old: Scenario, new: Scenario) -> tuple[bool | None, list[str]]:
-    """Whether the plant changed, and what there is to say of it."""
+def plant_remarks(
+    before: Day, after: Day, old: Scenario, new: Scenario, has_two_plants: bool
+) -> tuple[bool | None, list[str]]:
+    """Whether the plant changed, and what there is to say of it. `has_two_plants` is as in `Joint`."""
     remarks = [
         f"{day.schema.action[loop]} seems to stick {day.name} the change. A repair will do more than any tuning."
         for day in (before, after)
         for loop in day.loops
         if is_sticking(day.estimator, loop)
     ]
-    if rough := [day.name for day in (before, after) if day.view < View.CLEAR]:
+    least = View.ROUGH if has_two_plants else View.CLEAR
+    if rough := [day.name for day in (before, after) if day.view < least]:
         if before.view or after.view:
             remarks.append(
                 f"The plant is taken to have stayed the same. To check that, export more set-point changes from "
@@ -56,6 +62,14 @@ def plant_remarks(before: Day, after: Day, old: Scenario, new: Scenario) -> tupl
         if (change := plant_change(old, new, loop, before.estimator.log.clock))
     ]
     return bool(changes), (changes or ["The logs show no change in the plant itself."]) + remarks
+
+
+def disagreement_remarks(saving: Saving, foreseen: Saving, found: Saving) -> Iterator[str]:
+    if any(day.share * saving.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)):
+        yield (
+            f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} "
+            "on those from after it. It may suit one kind of day only."
+        )
 
 
 def margin_remarks(scenario: Scenario, most: float) -> Iterator[str]:

@@ -1,13 +1,15 @@
 """Replays each day under the other's tuning, so that both tunings meet the same loads."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
+from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
-from stitchrl.tasks.retune.baseline import Baseline
+from stitchrl.tasks.retune.baseline import Baseline, stacked
 from stitchrl.tasks.retune.block_checks import check_replay
 from stitchrl.tasks.retune.comparison import MISFIT_ERROR, ROUGH_VALVE_ERROR, widened
 from stitchrl.tasks.verify.result import Saving
@@ -31,13 +33,10 @@ class Replayed(NamedTuple):
     shared_error: float  # in any day's x, since this day's tuning may have been found wrongly
 
     @classmethod
-    def of(cls, baseline: Baseline, other: Gains, is_other_new: bool, is_tuning_rough: bool) -> "Replayed":
-        (comparison,), rows = baseline.compare([other]), np.count_nonzero(baseline.replay.log.is_logged)
-        most = RUNAWAY * abs(comparison.logged_cost)
-        theirs, own = (
-            rows * np.fmin(comparison.costs, most),
-            rows * np.tile(comparison.logged, (len(comparison.costs), 1)),
-        )
+    def of(cls, baseline: Baseline, other: Scenario, is_other_new: bool, is_tuning_rough: bool) -> "Replayed":
+        own, theirs = _drawn_costs(baseline, other.tunings) if other.tunings else _costs(baseline, other.running)
+        rows = np.count_nonzero(baseline.replay.log.is_logged)
+        own, theirs = rows * own, rows * np.fmin(theirs, RUNAWAY * abs(own.mean(axis=1, keepdims=True)))
         misfit = max(evidence.misfit for evidence in baseline.scenario.evidence)
         old, new = (own, theirs) if is_other_new else (theirs, own)
         if not baseline.is_recognised.all():
@@ -48,6 +47,21 @@ class Replayed(NamedTuple):
     @property
     def is_positive(self) -> bool:
         return bool((self.old.sum(axis=1) > 0).all() and (self.new.sum(axis=1) > 0).all())
+
+
+def _costs(baseline: Baseline, other: Gains) -> tuple[Array, Array]:
+    """Of the day's own tuning and of the other, in the terms of the logged cost."""
+    (comparison,) = baseline.compare([other])
+    return np.tile(comparison.logged, (len(comparison.costs), 1)), comparison.costs
+
+
+def _drawn_costs(baseline: Baseline, others: Sequence[Gains]) -> tuple[Array, Array]:
+    """The same where each response has its own two tunings. These costs hold the moves that a historian hides."""
+    replay, draws = baseline.replay, zip(baseline.responses, baseline.scenario.tunings, others, strict=True)
+    costs = np.array(
+        [replay.costs(replay.plant(response), stacked(pair), baseline.limits) for response, *pair in draws]
+    )
+    return costs[:, 0], costs[:, 1]
 
 
 def saving_over(days: list[Replayed], is_sticking: bool = False) -> Saving:

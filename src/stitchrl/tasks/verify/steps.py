@@ -7,18 +7,25 @@ from typing import Any, NamedTuple
 from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, moment
 from stitchrl.estimators import Counterfactual
+from stitchrl.estimators.response.joint import Joint
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.block import Block
 from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
-from stitchrl.tasks.verify.days import Day, scenarios_of, shows_plant, split_at_change, trust_numbers
-from stitchrl.tasks.verify.plant_change import shared_responses
+from stitchrl.tasks.verify.days import Day, fitted_together, scenarios_of, shows_plant, split_at_change, trust_numbers
+from stitchrl.tasks.verify.plant_change import on_one_plant
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
-from stitchrl.tasks.verify.remarks import margin_remarks, plant_remarks, refuted_numbers, tuning_remarks
+from stitchrl.tasks.verify.remarks import (
+    disagreement_remarks,
+    margin_remarks,
+    plant_remarks,
+    refuted_numbers,
+    tuning_remarks,
+)
 from stitchrl.tasks.verify.replays import Replayed, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
-from stitchrl.tasks.verify.tunings import act_alike, are_alike, fitted_together, numbers_of, unnumbered
+from stitchrl.tasks.verify.tunings import act_alike, are_alike, numbers_of, under, unnumbered
 
 RUNAWAY = 50.0  # a factor on the cost, well beyond what the loads of two days differ by
 
@@ -52,7 +59,9 @@ def verify_one_log(estimator: Counterfactual, settings: VerifySettings) -> Findi
 
 
 def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: VerifySettings) -> Findings:
-    blocks, (first, second) = first.blocks, fitted_together(first, second, settings.previous)
+    blocks, first = first.blocks, under(first, settings.previous) if settings.previous else first
+    if joint := fitted_together(first, second, bool(settings.previous)):
+        first, second = first.with_scenario(joint.scenarios[0]), second.with_scenario(joint.scenarios[1])
     penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
     before, after = Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
     days = before, after
@@ -64,29 +73,24 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
             findings = verify_two_logs(unnumbered(first), unnumbered(second), settings._replace(previous=None))
             return replace(findings, reasons=[findings.reasons[0], refuted, *findings.reasons[1:]])
         trust_numbers(before, after)
-    old, new = scenarios_of(before, after)
-    is_plant_changed, remarks = plant_remarks(before, after, old, new)
-    remarks = [*tuning_remarks(days), *remarks]
+    old, new = joint.scenarios if joint else scenarios_of(before, after)
+    is_plant_changed, remarks = plant_remarks(before, after, old, new, bool(joint and joint.has_two_plants))
+    is_retuned = _is_retuned(days, old, new, joint, bool(settings.previous))
+    remarks = [*tuning_remarks(days, bool(is_retuned and joint and not any(joint.is_retuned))), *remarks]
     findings = Findings(
         reasons=remarks,
         move_penalty=penalty,
         loops=[_loop_change(days, (old, new), block, loop) for loop, block in enumerate(blocks)],
         plant_changed=is_plant_changed,
-        tuning_changed=_is_retuned(before, after, old, new, bool(settings.previous)),
+        tuning_changed=is_retuned,
     )
     if obstacle := _obstacle(before, after, findings):
         return replace(findings, reasons=[obstacle, *remarks])
 
-    if before.view == after.view and not is_plant_changed:
-        shared = shared_responses(old, new)
-        old, new = replace(old, plausible=shared), replace(new, plausible=shared)
-    if not is_plant_changed:
-        tunings = [own.running for own in (old, new) if own.is_recognised.all()]
-        old, new = old.held_by(tunings), new.held_by(tunings)
+    if not (joint or is_plant_changed):
+        old, new = on_one_plant(old, new, before.view == after.view)
     earlier, later = (
-        Replayed.of(day.baseline(own), other.running, day is before, day.is_tuning_rough)
-        if other.is_recognised.all()
-        else None
+        Replayed.of(day.baseline(own), other, day is before, day.is_tuning_rough) if other.is_recognised.all() else None
         for day, own, other in ((before, old, new), (after, new, old))
     )
     if not all(day.is_positive for day in (earlier, later) if day):
@@ -104,7 +108,7 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     if earlier and later:
         foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
         if not is_plant_changed and verdict != UNCLEAR:
-            findings = _with_disagreement(findings, foreseen, found)
+            remarks = [*disagreement_remarks(saving, foreseen, found), *remarks]
         findings = _with_promise(findings, settings.earlier, days, new, foreseen, found)
         remarks = [*margin_remarks(new, settings.recipe.max_sensitivity), *remarks]
     else:
@@ -124,16 +128,21 @@ def _loop_change(days: tuple[Day, Day], scenarios: tuple[Scenario, Scenario], bl
     return LoopChange(days[0].schema.state[loop], form.headings(clock.unit), (old, new), errors, direction)
 
 
-def _is_retuned(before: Day, after: Day, old: Scenario, new: Scenario, is_given: bool) -> bool | None:
+def _is_retuned(
+    days: tuple[Day, Day], old: Scenario, new: Scenario, joint: Joint | None, is_given: bool
+) -> bool | None:
     """`is_given` says that any numbers in a day's blocks are its own."""
+    before, after = days
     if not (before.has_tuning and after.has_tuning):
         return None
-    if is_given and all(day.is_trusted or day.bears_out_numbers for day in (before, after)):
+    if is_given and all(day.is_trusted or day.bears_out_numbers for day in days):
         return before.estimator.blocks != after.estimator.blocks
     one, other = before.estimator.running, after.estimator.running
     is_exact: Array = one.is_exact & other.is_exact & one.is_sure & other.is_sure
-    is_fitted_alike = all(are_alike(old.running, new.running, old, loop, is_exact[loop]) for loop in before.loops)
-    return not (is_fitted_alike or act_alike(before.estimator, after.estimator))
+    is_alike = [are_alike(old.running, new.running, old, loop, is_exact[loop]) for loop in before.loops]
+    if joint:
+        return any(is_needed and not alike for is_needed, alike in zip(joint.is_retuned, is_alike, strict=True))
+    return not (all(is_alike) or act_alike(before.estimator, after.estimator))
 
 
 def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
@@ -184,22 +193,6 @@ def _decided(saving: Saving, basis: str) -> tuple[str, str]:
     if low <= 0 <= high:
         return UNCLEAR, f"{found}, so it may be better or worse. A longer log with more set-point changes would tell."
     return BETTER if saving.share > 0 else WORSE, f"{found}."
-
-
-def _with_disagreement(findings: Findings, foreseen: Saving, found: Saving) -> Findings:
-    """If the later day points the other way and the plant could not be checked, it may be the plant that differs."""
-    was_opposed, is_opposed = (
-        day.share * findings.saving.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)
-    )
-    if not (was_opposed or is_opposed):
-        return findings
-    conflict = (
-        f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} on "
-        "those from after it. It may suit one kind of day only"
-    )
-    if is_opposed and findings.plant_changed is None:
-        return replace(findings, verdict=UNCLEAR, reasons=[f"{conflict}, or the plant may have changed."])
-    return replace(findings, reasons=[*findings.reasons, f"{conflict}."])
 
 
 def _with_promise(

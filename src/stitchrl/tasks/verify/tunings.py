@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from stitchrl.core.arrays import Array
 from stitchrl.data.activity import Activity
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.closed_loop.fitting import agrees
@@ -69,45 +68,11 @@ def given_gains(estimator: Counterfactual, like: Gains) -> Gains:
 
 
 def unnumbered(estimator: Counterfactual) -> Counterfactual:
-    return _under(estimator, [replace(block, running=None) for block in estimator.blocks])
+    return under(estimator, [replace(block, running=None) for block in estimator.blocks])
 
 
-def _under(estimator: Counterfactual, blocks: Sequence[Block]) -> Counterfactual:
+def under(estimator: Counterfactual, blocks: Sequence[Block]) -> Counterfactual:
     return Counterfactual(estimator.batch, estimator.trajectories, blocks)
-
-
-def fitted_together(
-    first: Counterfactual, second: Counterfactual, previous: Sequence[Block] | None
-) -> list[Counterfactual]:
-    """Each log is fitted alone, and then again from the other's fit, since one often shows what the other hides.
-
-    `previous` holds the blocks as they were before the change, if the user gave their numbers.
-    """
-    pair = [_under(first, previous), second] if previous else [unnumbered(first), unnumbered(second)]
-    given = (previous, second.blocks) if previous else _shared_out(first.blocks, pair)
-    return [own.beside(other.scenario, blocks) for own, other, blocks in zip(pair, pair[::-1], given, strict=True)]
-
-
-def _shared_out(given: Sequence[Block], pair: list[Counterfactual]) -> list[list[Block]]:
-    """A block's running numbers go to the log whose tuning is nearer to them, or to both if those are one.
-
-    A fit gives way to declared numbers where it is unsure, and would then hide the change.
-    """
-    blocks = [list(given), list(given)]
-    for loop, block in enumerate(given):
-        if (declared := declared_tuning(block, pair[0].log.clock.period, 1.0)) is None:
-            continue
-        laws = [np.abs(own.scenario.running.at(loop)[:2]) for own in pair]
-        further = int(np.argmax([_distance(law, np.array(declared[:2])) for law in laws]))
-        regressed = (np.abs(own.running.gains.at(loop)[:2]) for own in pair)
-        # A log in manual shows no law of its own, so it can have only these numbers.
-        if min(_distance(*laws), _distance(*regressed)) > ONE_LAW and not pair[further].running.is_open[loop]:
-            blocks[further][loop] = replace(block, running=None)
-    return blocks
-
-
-def _distance(one: Array, other: Array) -> float:
-    return float((abs(one - other) / (one + other + 1e-300)).sum())
 
 
 def numbers_of(gains: Gains, loop: int, block: Block, period: float) -> Numbers | None:

@@ -13,7 +13,7 @@ from stitchrl.estimators.response.closed_loop.plausible import evidence_of, plau
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning, Historian, LoopModel
 from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN, TUNING, LoopSearch, criterion
 from stitchrl.estimators.response.law import usual_weight
-from stitchrl.estimators.response.model import Path
+from stitchrl.estimators.response.model import Path, Quirks
 from stitchrl.estimators.response.running import FAITHFUL
 from stitchrl.estimators.response.structures import SUSPECT_LEAD
 
@@ -60,7 +60,6 @@ class Starts(NamedTuple):
     explained: float  # of the action's moves, by that
     declared: BlockTuning | None
     unknown: tuple[str, ...]  # the terms of the declared tuning that were not given
-    other_day: LoopModel | None = None  # the same loop's, from another log
     weight: float | None = None  # the block's set-point weight, if it was given. A declared tuning holds it too
 
 
@@ -71,12 +70,16 @@ def disagreement(path: Path, guess: Path) -> float:
     return float(abs(np.log(one / other)).item())
 
 
+def steps_a_row(path: Path, scan: float) -> int:
+    """Of a simulation that is to be fitted."""
+    pace = max(path.response_time - 0.5, 0.5)
+    return min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
+
+
 def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: Generator) -> FittedLoop | None:
-    guesses, is_credible, rough, explained, declared, unknown, other_day, given_weight = starts
+    guesses, is_credible, rough, explained, declared, unknown, given_weight = starts
     historian = Historian(is_averaged=bool(loop.shows_averages) and scan < 1)
-    pace = max(guesses[0].response_time - 0.5, 0.5)
-    steps = min(scans_a_row(scan), max(math.ceil(STEPS_A_PACE / pace), FEWEST_STEPS), MOST_STEPS)
-    likelihood = loop.likelihood(steps, scan)
+    likelihood = loop.likelihood(steps_a_row(guesses[0], scan), scan)
     # A slow load can pass for a plant of the wrong sign, or for a slow mode that a long lead all but cancels.
     sound = [path for path in guesses if path.slope * rough.kp > 0 and path.lead < SUSPECT_LEAD]
     is_credible &= guesses[0].slope * rough.kp > 0
@@ -86,10 +89,8 @@ def fitted_loop(loop: LoggedLoop, scan: float, starts: Starts, count: int, rng: 
         is_near = is_credible and guesses[0] in sound
         first = search.from_guess(tuning, guesses[0], historian) if is_near else None
         if not is_near or (first is None and tuning is rough):
-            first = search.from_grid(tuning, sound, historian)
-        firsts = first, other_day and search.from_other_day(tuning, other_day)
-        fits = [fit for first in firsts if first and (fit := search.developed(first))]
-        return next(iter(search.ranked(fits)), None)
+            first = search.from_grid(tuning, sound, historian, Quirks())
+        return first and search.developed(first)
 
     def from_regression(astray: LoopFit) -> LoopFit:
         """With the regression's kp and ki held while the plant is found, since the two can go wrong together."""

@@ -7,15 +7,13 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.data.historian import Kind, Recording
+from stitchrl.estimators.response.closed_loop.descent import MOST_STEPS, Bowl, descended
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel, Simulation
 from stitchrl.estimators.response.filters import RECENT, history, whiten
 from stitchrl.estimators.response.prediction_error import LEAST_DAMPING, LONGEST_LEAD, solve
 
 LEADS = 2  # later rows of the measurement that may foretell the action, since it may be stamped late
 NUDGE = 1e-4  # for derivatives by differences
-SETTLED = 0.5  # of the deviance; a step that gains less changes no choice between structures
-MOST_STEPS = 12
-LONGEST_STEP = 1.5  # of a parameter, in its own scale; the linear model does not reach further
 TIMING_SPREAD = 0.4  # of a step's time within its row, before the log is heard
 LAW_ERROR = 0.05  # of a move, by which makers' versions of the law differ: a larger move is trusted no closer
 COMPRESSION_NOISE = 0.5  # of a tag's tolerance: nothing finer than this is believed of it
@@ -285,22 +283,13 @@ class Likelihood:
         return np.array([can_move(*pair) for pair in zip(fit.free, pull, strict=True)], bool)
 
     def improve(self, model: LoopModel, free: tuple[str, ...], most_steps: int = MOST_STEPS) -> LoopFit:
-        """Levenberg and Marquardt's method."""
-        fit, damping = self.score(self.allowed(model), free), 1e-3
-        for _ in range(most_steps if math.isfinite(fit.deviance) and (free or len(self._steps)) else 0):
-            slopes = self.slopes(fit, free)
-            is_free = self.movable(fit, slopes.pull)
-            gram, steps = slopes.gram[np.ix_(is_free, is_free)], np.zeros(len(free))
-            while damping < 1e3:
-                steps[is_free] = solve(gram + np.diag(damping * (gram.diagonal() + 1)), slopes.pull[is_free])
-                shortening = 1 / max(1.0, abs(steps).max(initial=0) / LONGEST_STEP)
-                trial = self.score(self.stepped_to(fit, slopes, shortening * steps, shortening / (1 + damping)), free)
-                if trial.deviance < fit.deviance:
-                    break
-                damping *= 15
-            else:
-                break
-            gain, fit, damping = fit.deviance - trial.deviance, trial, damping / 10
-            if gain < SETTLED:
-                break
-        return fit
+        fit = self.score(self.allowed(model), free)
+        return descended(fit, self.bowl_at, most_steps) if free or len(self._steps) else fit
+
+    def bowl_at(self, fit: LoopFit, slopes: Slopes | None = None) -> Bowl[LoopFit]:
+        own = slopes or self.slopes(fit, fit.free)
+
+        def stepped(steps: Array, timing_share: float) -> LoopFit:
+            return self.score(self.stepped_to(fit, own, steps, timing_share), fit.free)
+
+        return Bowl(own.gram, own.pull, self.movable(fit, own.pull), stepped)

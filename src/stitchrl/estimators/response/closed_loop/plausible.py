@@ -1,10 +1,12 @@
 """The loops that a log allows, and how firmly it shows them."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
+from stitchrl.estimators.response.closed_loop.descent import drawn_around
 from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit, changed
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel
 from stitchrl.estimators.response.closed_loop.structures import (
@@ -20,16 +22,13 @@ from stitchrl.estimators.response.closed_loop.structures import (
 from stitchrl.estimators.response.dead_time import rivals_of
 from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.identification import (
-    CAUTION,
     RIVALRY,
     TEMPERATURE,
-    WILDEST_DRAW,
     explained_sizes,
 )
 from stitchrl.estimators.response.model import Path
 from stitchrl.estimators.response.prediction_error import solve
 
-SHRINKINGS = 5  # halvings of a draw, before it is given up
 HIDDEN_LAG = 50.0  # of the deviance. True filters and position feedbacks lost by up to about so much to a wrong tuning
 HIDDEN_GAINS = (1.25, 1.55, 2.0)  # factors on the plant's slope that a load with the set point's cause might hide
 
@@ -52,15 +51,9 @@ def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rn
     if may_have_linked_load(likelihood):
         models += _with_more_gain(likelihood, best)
     for number in rng.choice(len(fits), max(0, count - len(models)), p=odds / odds.sum()):
-        fit, root = fits[number], roots[number]
-        steps, drawn = CAUTION * root @ rng.normal(size=len(root)), fit.model
-        for _ in range(SHRINKINGS):
-            trial = likelihood.score(likelihood.stepped_to(fit, slopes[number], steps, 0.0))
-            if _behind(trial, fit) < WILDEST_DRAW * CAUTION**2 * len(root):
-                drawn = trial.model
-                break
-            steps /= 2
-        models.append(drawn)
+        fit = fits[number]
+        stepped = likelihood.bowl_at(fit, slopes[number]).stepped
+        models.append(drawn_around(fit, roots[number], stepped, partial(_behind, best=fit), rng).model)
     return models[:count]
 
 

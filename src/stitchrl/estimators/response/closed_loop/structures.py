@@ -100,19 +100,14 @@ class LoopSearch:
         fit = self._with_quirks(fit, FIRST_QUIRKS)
         return self.with_plant(fit, fit.model.path)
 
-    def from_other_day(self, tuning: BlockTuning, other: LoopModel) -> LoopFit | None:
-        """A block keeps its quirks and a historian its ways, whatever the tuning."""
-        model = other._replace(tuning=tuning, timings=self.likelihood.usual_timings, linked_load=0.0)
-        free = self._own_terms(model) + tuple(name for name in EXTRAS if value_of(model, name))
-        fit = self.likelihood.improve(model, self._own_terms(model), QUICK_STEPS)
-        return self.with_plant(fit._replace(free=free), fit.model.path) if math.isfinite(fit.deviance) else None
-
-    def from_grid(self, tuning: BlockTuning, guesses: list[Path], historian: Historian) -> LoopFit | None:
+    def from_grid(
+        self, tuning: BlockTuning, guesses: list[Path], historian: Historian, quirks: Quirks
+    ) -> LoopFit | None:
         """None if no plant that was tried is stable under this tuning."""
         likelihood = self.likelihood
         scored: dict[int, list[tuple[float, LoopModel]]] = {}
         for kind, path in [*((0, path) for path in guesses), *self._grid(tuning)]:
-            model = likelihood.allowed(LoopModel(path, tuning, Quirks(), historian, likelihood.usual_timings))
+            model = likelihood.allowed(LoopModel(path, tuning, quirks, historian, likelihood.usual_timings))
             scored.setdefault(kind, []).append((likelihood.misses_of(model), model))
         leaders = sorted((min(own, key=lambda pair: pair[0]) for own in scored.values()), key=lambda pair: pair[0])
         starts = [model for misses, model in leaders[:STARTS] if math.isfinite(misses)]
@@ -137,7 +132,7 @@ class LoopSearch:
     def developed(self, fit: LoopFit) -> LoopFit | None:
         """With all that the log clearly asks for, and nothing else. None if the loop then runs away."""
         if not fit.model.path.second_lag:
-            fit = self.ranked([fit, self.with_plant(fit, _second_order(fit.model.path))])[0]
+            fit = self.ranked([fit, self.with_plant(fit, second_order(fit.model.path))])[0]
         fit = self._with_quirks(self.likelihood.improve(fit.model, fit.free), MOST_QUIRKS)
         if not math.isfinite(fit.deviance):
             return None
@@ -169,17 +164,17 @@ class LoopSearch:
         free = tuple(name for name in fit.free if name != "skew")
         plain = changed(model, skew=0.0, delay=max(model.path.delay, model.plant.delay))
         for name in LAGS:
-            start = _with_more_lag(plain, name, size) if "kp" in free else changed(plain, **{name: size})
+            start = with_more_lag(plain, name, size) if "kp" in free else changed(plain, **{name: size})
             yield self.likelihood.improve(start, tuple(dict.fromkeys((*free, name))), 2 * QUICK_STEPS)
 
     def _softened_otherwise(self, fit: LoopFit) -> Iterator[LoopFit]:
         """A lag or a ramp softens the answer to a step much as a low set-point weight does."""
         likelihood, plain = self.likelihood, changed(fit.model, setpoint_weight=1.0, kd=0.0)
         free = tuple(name for name in fit.free if name not in ("setpoint_weight", "kd"))
-        starts = self._abrupt(fit._replace(model=plain))
-        starts["action_lag"].append(_with_more_lag(plain, "action_lag", likelihood.pace(plain)))
+        starts = self.abrupt(fit._replace(model=plain))
+        starts["action_lag"].append(with_more_lag(plain, "action_lag", likelihood.pace(plain)))
         for name in (name for name in ("action_lag", "setpoint_ramp") if name in starts and name not in free):
-            yield likelihood.improve(self._nearest(name, starts[name]).model, (*free, name), 2 * QUICK_STEPS)
+            yield likelihood.improve(self.nearest(name, starts[name]).model, (*free, name), 2 * QUICK_STEPS)
 
     def smoothed(self, fit: LoopFit) -> Iterator[LoopFit]:
         """A tuning that is free makes up for a lag, or for part of one. So each is tried in full, or longer."""
@@ -187,17 +182,17 @@ class LoopSearch:
         if not fit.is_recovered or likelihood.is_thin or "gap" in fit.free:
             return
         for name in LAGS:
-            model = _with_more_lag(fit.model, name, LONG_LAG * max(likelihood.pace(fit.model), 1.0))
+            model = with_more_lag(fit.model, name, LONG_LAG * max(likelihood.pace(fit.model), 1.0))
             yield likelihood.improve(model, tuple(dict.fromkeys((*fit.free, "kp", name))), 2 * QUICK_STEPS)
 
-    def _nearest(self, name: str, models: list[LoopModel], beaten: float = math.inf) -> LoopFit:
+    def nearest(self, name: str, models: list[LoopModel], beaten: float = math.inf) -> LoopFit:
         """The best of these sizes of a quirk. A ramp's is refined if its deviance is below `beaten`."""
         nearest = min(map(self.likelihood.score, models), key=lambda fit: fit.deviance)
         if name != "setpoint_ramp" or nearest.deviance >= beaten:
             return nearest
         # The time at which each ramp ends makes a narrow valley.
         rates = nearest.model.quirks.setpoint_ramp * RAMP_FACTORS
-        return self._nearest("", [changed(nearest.model, setpoint_ramp=rate) for rate in rates])
+        return self.nearest("", [changed(nearest.model, setpoint_ramp=rate) for rate in rates])
 
     def rivals(self, fit: LoopFit, guesses: list[Path]) -> list[LoopFit]:
         """Fits of different plants under the same block and historian, the best first."""
@@ -205,7 +200,7 @@ class LoopSearch:
         if path.second_lag:
             other_order = Path(path.slope, path.lag, path.delay + path.second_lag / 2 + max(-path.lead, 0))
         else:
-            other_order = _second_order(path)
+            other_order = second_order(path)
         other_kind = path._replace(lag=likelihood.logged.shape[1] / 4 if path.is_integrating else math.inf)
         pace = likelihood.pace(fit.model)
         unlike = [
@@ -265,15 +260,15 @@ class LoopSearch:
         trials = [(changed(model, **{name: value_of(model, name) or SEED}), (*free, name)) for name in best]
         if {"skew", "shift"} <= set(smooth) and promise("skew", "shift") > least:
             trials.append((model, (*free, "skew", "shift")))
-        for name, others in self._abrupt(fit).items():
+        for name, others in self.abrupt(fit).items():
             if name in free:
                 continue
-            nearest = self._nearest(name, others, beaten := fit.deviance - CLEAR_GAIN / 4)
+            nearest = self.nearest(name, others, beaten := fit.deviance - CLEAR_GAIN / 4)
             if nearest.deviance < beaten:
                 trials.append((nearest.model, (*free, name) if name in OWNERS else free))
         return trials, inflation
 
-    def _abrupt(self, fit: LoopFit) -> dict[str, list[LoopModel]]:
+    def abrupt(self, fit: LoopFit) -> dict[str, list[LoopModel]]:
         """Things that a slope does not find where they are absent, each with some sizes to start from."""
         model, drives, found = fit.model, self.likelihood.simulation.drives, {}
         if self.likelihood.simulation.steps > 1 and not self.likelihood.is_thin:
@@ -306,13 +301,13 @@ class LoopSearch:
         return found
 
 
-def _with_more_lag(model: LoopModel, name: str, extra: float) -> LoopModel:
+def with_more_lag(model: LoopModel, name: str, extra: float) -> LoopModel:
     """More of one of LAGS, in about the same loop: a fit that lacked it made up for it by dead time and a low gain."""
     delay, kp = model.path.delay - extra * (name == "action_lag"), model.tuning.kp + model.tuning.ki * extra
     return changed(model, **{name: value_of(model, name) + extra}, delay=max(delay, 0.0), kp=kp)
 
 
-def _second_order(path: Path) -> Path:
+def second_order(path: Path) -> Path:
     """Half of the dead time becomes a second lag."""
     half = max(path.delay / 2, 0.0)
     return path._replace(delay=path.delay - half, second_lag=max(half, min(path.lag, 1.0) / 8))

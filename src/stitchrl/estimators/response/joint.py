@@ -1,0 +1,119 @@
+"""Fits two logs of the same loops at once, and tests whether the tuning and the plant differ between them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, steps_a_row
+from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit
+from stitchrl.estimators.response.closed_loop.pair_search import GAINS, OTHER_PLANT, DayStart, PairSearch, with_gains
+from stitchrl.estimators.response.closed_loop.plausible import evidence_of
+from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
+from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN
+from stitchrl.estimators.response.scenario import Scenario
+from stitchrl.estimators.response.scenarios import Finder, LogFacts, declared_tuning, with_tunings
+
+# Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
+OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
+SURELY_OTHER_PLANT = 60.0  # no unchanged plant gained so much
+
+
+class Alone(NamedTuple):
+    """One log, with its own fit."""
+
+    facts: LogFacts
+    scenario: Scenario
+    shows_plant: bool
+
+
+class Joint(NamedTuple):
+    scenarios: list[Scenario]  # for each log
+    is_retuned: list[bool]  # for each loop, whether the logs need two tunings, whatever numbers were given
+    has_two_plants: bool  # whether they surely need two plants for any loop
+
+
+class _Loop(NamedTuple):
+    days: list[FittedLoop]
+    is_retuned: bool
+    has_two_plants: bool
+
+
+@np.errstate(all="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
+def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None:
+    """None if some loop has no such fit. `has_own_numbers` says that any numbers in a log's blocks are that log's."""
+    finders, loops = [Finder(day.facts) for day in days], []
+    if not (lead := next((day.scenario for day in days if day.shows_plant), None)):
+        return None
+    for loop in range(len(lead.loops)):
+        steps, weight = steps_a_row(lead.models[loop].path, lead.scan), days[0].facts.blocks[loop].setpoint_weight
+        starts = [_start(day, finder, loop, steps, lead.scan) for day, finder in zip(days, finders, strict=True)]
+        search = PairSearch(starts, weight if isinstance(weight, float) else None)
+        period, direction = lead.loops[loop].log.clock.period, float(lead.running.kp[loop])
+        declared = [declared_tuning(day.facts.blocks[loop], period, direction) for day in days]
+        if not (found := _fitted_loop(search, declared, has_own_numbers, len(lead.plausible))):
+            return None
+        loops.append(found)
+    scenarios = []
+    for number, finder in enumerate(finders):
+        fits = [loop.days[number] for loop in loops]
+        scenario, draws = finder.from_simulation(lead.scan, fits), zip(*(fit.models for fit in fits), strict=True)
+        scenarios.append(replace(scenario, tunings=tuple(with_tunings(scenario.running, draw) for draw in draws)))
+    return Joint(scenarios, [loop.is_retuned for loop in loops], any(loop.has_two_plants for loop in loops))
+
+
+def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> DayStart:
+    likelihood, rows = finder.fitted_part(loop).likelihood(steps, scan), day.facts.rows
+    model = day.scenario.models[loop]._replace(timings=likelihood.usual_timings)
+    direct = finder.at_scan(day.facts.direct.best, scan).own(loop)
+    return DayStart(likelihood, model, direct, day.shows_plant, rows.early[loop], rows.late[loop])
+
+
+def _fitted_loop(
+    search: PairSearch, declared: list[BlockTuning | None], has_own_numbers: bool, count: int
+) -> _Loop | None:
+    if not (fit := search.best()):
+        return None
+    alike = search.with_one_tuning(fit)
+    is_retuned = alike.deviance > fit.deviance + OTHER_TUNING
+    if has_own_numbers:
+        for day in sorted(BOTH, key=lambda day: not search.days[day].likelihood.outside):
+            fit = _with_numbers(search, fit, declared[day], [(day,)])
+    elif is_retuned:
+        fit = _with_numbers(search, fit, declared[0], [(day,) for day in BOTH])
+    else:
+        fit = _with_numbers(search, alike, declared[0], [BOTH])
+
+    shared, gain = search.with_one_plant(fit), 0.0
+    if search.are_both_moved and (apart := search.with_two_plants(fit)).days:
+        gain = shared.deviance - apart.deviance
+    if not (fit := apart if gain > OTHER_PLANT else shared).days:
+        return None
+    draws = [fit, *search.likelihood_near(fit.models).draws(fit, count - 1, np.random.default_rng(0))]
+    days = [
+        FittedLoop([draw.models[number] for draw in draws], *evidence_of(day.likelihood, own), own, day.likelihood)
+        for number, (day, own) in enumerate(zip(search.days, fit.days, strict=True))
+    ]
+    return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT)
+
+
+def _with_numbers(
+    search: PairSearch, fit: PairFit, declared: BlockTuning | None, owners: list[tuple[int, ...]]
+) -> PairFit:
+    """With the declared gains held, on whichever of these sets of days they suit best, unless the logs refute them."""
+    if declared is None:
+        return fit
+    likelihood, accepted = search.likelihood_near(fit.models), []
+    free = likelihood.score(fit.models, fit.terms)
+    for days in owners:
+        models = [with_gains(model, declared) if day in days else model for day, model in enumerate(fit.models)]
+        terms = tuple(term for term in fit.terms if not (term.name in GAINS and term.days == days))
+        held, model, own = likelihood.improve(models, terms), fit.models[days[0]], search.days[days[0]].likelihood
+        found = model.tuning._replace(setpoint_weight=declared.setpoint_weight)
+        is_near = agrees(found, declared, own.simulation.scan, own.pace(model)) and math.isfinite(held.deviance)
+        if is_near or held.deviance < free.deviance + CLEAR_GAIN:
+            accepted.append((not own.outside, held))
+    # A day with a steady set point refutes little, so it comes last.
+    return min(accepted, key=lambda pair: (pair[0], pair[1].deviance))[1] if accepted else fit
