@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, steps_a_row
-from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit
+from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit, Term
 from stitchrl.estimators.response.closed_loop.pair_search import GAINS, OTHER_PLANT, DayStart, PairSearch, with_gains
 from stitchrl.estimators.response.closed_loop.plausible import evidence_of
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
@@ -19,6 +19,7 @@ from stitchrl.estimators.response.scenarios import Finder, LogFacts, declared_tu
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
 SURELY_OTHER_PLANT = 60.0  # no unchanged plant gained so much
+HIDDEN_GAIN = 0.2  # the standard error of ln kp and of ln ki, from which a day cannot show that its tuning stayed
 
 
 class Alone(NamedTuple):
@@ -32,13 +33,14 @@ class Alone(NamedTuple):
 class Joint(NamedTuple):
     scenarios: list[Scenario]  # for each log
     is_retuned: list[bool]  # for each loop, whether the logs need two tunings, whatever numbers were given
-    has_two_plants: bool  # whether they surely need two plants for any loop
+    has_two_plants: list[bool]  # and whether they surely need two plants
 
 
 class _Loop(NamedTuple):
     days: list[FittedLoop]
     is_retuned: bool
     has_two_plants: bool
+    hides_tuning: list[bool]  # for each day
 
 
 @np.errstate(all="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
@@ -60,8 +62,10 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     for number, finder in enumerate(finders):
         fits = [loop.days[number] for loop in loops]
         scenario, draws = finder.from_simulation(lead.scan, fits), zip(*(fit.models for fit in fits), strict=True)
-        scenarios.append(replace(scenario, tunings=tuple(with_tunings(scenario.running, draw) for draw in draws)))
-    return Joint(scenarios, [loop.is_retuned for loop in loops], any(loop.has_two_plants for loop in loops))
+        tunings = tuple(with_tunings(scenario.running, draw) for draw in draws)
+        is_recognised = scenario.is_recognised & np.logical_not([loop.hides_tuning[number] for loop in loops])
+        scenarios.append(replace(scenario, tunings=tunings, is_recognised=is_recognised))
+    return Joint(scenarios, [loop.is_retuned for loop in loops], [loop.has_two_plants for loop in loops])
 
 
 def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> DayStart:
@@ -78,6 +82,12 @@ def _fitted_loop(
         return None
     alike = search.with_one_tuning(fit)
     is_retuned = alike.deviance > fit.deviance + OTHER_TUNING
+    errors = search.likelihood_near(fit.models).errors(fit)
+    hides_tuning = [
+        not (is_retuned or (has_own_numbers and declared[day]))
+        and all(errors.get(Term(name, (day,)), math.inf) > HIDDEN_GAIN for name in ("kp", "ki"))
+        for day in BOTH
+    ]
     if has_own_numbers:
         for day in sorted(BOTH, key=lambda day: not search.days[day].likelihood.outside):
             fit = _with_numbers(search, fit, declared[day], [(day,)])
@@ -96,7 +106,7 @@ def _fitted_loop(
         FittedLoop([draw.models[number] for draw in draws], *evidence_of(day.likelihood, own), own, day.likelihood)
         for number, (day, own) in enumerate(zip(search.days, fit.days, strict=True))
     ]
-    return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT)
+    return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT, hides_tuning)
 
 
 def _with_numbers(

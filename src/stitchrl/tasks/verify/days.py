@@ -42,11 +42,11 @@ class Day:
     def __init__(self, name: str, estimator: Counterfactual, move_penalty: float, bounds: Any) -> None:
         assert estimator.batch.schema is not None
         self.name, self.estimator, self.schema = name, estimator, estimator.batch.schema
-        self.loops, self._move_penalty, self._bounds = range(estimator.log.count), move_penalty, bounds
+        self.loops, self.move_penalty, self._bounds = range(estimator.log.count), move_penalty, bounds
         self.is_trusted = False  # whether the numbers that were given for it stand, though its rows cannot check them
 
     def baseline(self, scenario: Scenario) -> Baseline:
-        return Baseline(self.estimator, scenario, self._move_penalty, self._bounds)
+        return Baseline(self.estimator, scenario, self.move_penalty, self._bounds)
 
     @cached_property
     def _is_misread(self) -> bool:
@@ -128,6 +128,10 @@ class Day:
         return reason and f"The log {self.name} the change cannot be used. {reason}"
 
 
+Days = tuple[Day, Day]  # before the change, and after it
+Scenarios = tuple[Scenario, Scenario]
+
+
 def _first_fault(checks: list[Check]) -> str | None:
     return next((check.reason for check in checks if check.grade == Grade.FAULT), None)
 
@@ -152,13 +156,13 @@ def fitted_together(first: Counterfactual, second: Counterfactual, has_own_numbe
     return fitted_jointly(days, has_own_numbers)
 
 
-def _at_one_scan(first: Counterfactual, second: Counterfactual) -> tuple[Scenario, Scenario]:
+def _at_one_scan(first: Counterfactual, second: Counterfactual) -> Scenarios:
     """A scenario of each, with the same scan if they allow it."""
     pairs = [(one, other) for one in first.scenarios for other in second.scenarios]
     return next((pair for pair in pairs if pair[0].scan == pair[1].scan), pairs[0])
 
 
-def scenarios_of(before: Day, after: Day) -> tuple[Scenario, Scenario]:
+def scenarios_of(before: Day, after: Day) -> Scenarios:
     """For days that were fitted apart. A day takes the other's plant if that is clearer."""
     old, new = _at_one_scan(before.estimator, after.estimator)
     old, new = _with_tuning(before, old, new), _with_tuning(after, new, old)
@@ -192,6 +196,23 @@ def _with_plant_of(source: Scenario, own: Scenario) -> Scenario:
     ]
     loops = [mine._replace(others=theirs.others) for mine, theirs in zip(own.loops, source.loops, strict=True)]
     return replace(own, plausible=source.plausible, evidence=source.evidence, models=models, loops=loops, extremes=[])
+
+
+def as_averages(old: Scenario, new: Scenario) -> Scenarios | None:
+    """The same for a historian that averages, in the loops where neither log rules one out. None if there are none."""
+    is_open = [
+        all(own.may_be_averaged(loop) and not own.loops[loop].recordings.measured.is_thin for own in (old, new))
+        for loop in range(len(old.loops))
+    ]
+
+    def averaged(own: Scenario) -> Scenario:
+        models = [
+            model._replace(historian=model.historian._replace(is_averaged=True)) if is_own else model
+            for model, is_own in zip(own.models, is_open, strict=True)
+        ]
+        return replace(own, models=models)
+
+    return (averaged(old), averaged(new)) if any(is_open) else None
 
 
 class Split(NamedTuple):

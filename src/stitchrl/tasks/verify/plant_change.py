@@ -23,17 +23,21 @@ FINE_STEPS = 100  # in the plant's response time, which makes a recursion as goo
 LAG_DOMINANT = 8.0  # times the response time. A log shows only the slope of such a plant, and not its gain or lag
 
 
-def plant_change(before: Scenario, after: Scenario, loop: int, clock: Clock) -> str | None:
-    """What has changed, in words, or None if the two days' plausible responses may be of one plant.
+def are_apart(before: Scenario, after: Scenario, loop: int) -> bool:
+    """Whether the two days' plausible responses cannot be of one plant.
 
     Fits trade a lag against a gain or a dead time, so the test is on ln G(jω), where a firm tuning would cross over.
     """
     old, new = ([response.own(loop) for response in scenario.plausible] for scenario in (before, after))
     one, other = _marks(old, new, np.array([CROSSOVER]))
     gaps, errors = abs(np.median(one, axis=0) - np.median(other, axis=0)), np.hypot(one.std(axis=0), other.std(axis=0))
-    if (gaps <= np.maximum(LEAST_CHANGE, STANDARD_ERRORS * errors)).all():
-        return None
-    return ", and ".join(_changed_figures(old, new, clock)) or None
+    return bool((gaps > np.maximum(LEAST_CHANGE, STANDARD_ERRORS * errors)).any())
+
+
+def plant_change(before: Scenario, after: Scenario, loop: int, clock: Clock) -> str:
+    """What has changed, in words. It is empty if no figure has moved enough to name."""
+    old, new = ([response.own(loop) for response in scenario.plausible] for scenario in (before, after))
+    return ", and ".join(_changed_figures(old, new, clock))
 
 
 def on_one_plant(before: Scenario, after: Scenario, are_equally_clear: bool) -> tuple[Scenario, Scenario]:

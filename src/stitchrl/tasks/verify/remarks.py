@@ -1,6 +1,7 @@
 """What is said beside the verdict: of the two tunings, of the plant, and of the new tuning's margins."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
@@ -8,16 +9,16 @@ from stitchrl.core.text import rounded
 from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.tasks.retune.block_checks import ROUGH_TUNING
-from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
-from stitchrl.tasks.verify.days import Day, View
-from stitchrl.tasks.verify.plant_change import plant_change
+from stitchrl.tasks.retune.checks import is_sticking
+from stitchrl.tasks.verify.days import Day, Days, View
+from stitchrl.tasks.verify.plant_change import are_apart, plant_change
 from stitchrl.tasks.verify.result import Saving
 
 SENSITIVITY_LEEWAY = 1.15  # on the limit on Ms, since a tuning that was set at the limit is fitted to either side of it
 NUMBERS_KEYS = ("block.previous", "block.running")
 
 
-def refuted_numbers(days: tuple[Day, Day]) -> str | None:
+def refuted_numbers(days: Days) -> str | None:
     """For days with numbers of their own."""
     for day, key in zip(days, NUMBERS_KEYS, strict=True):
         if day.has_numbers and day.can_check_numbers and not day.bears_out_numbers:
@@ -28,7 +29,7 @@ def refuted_numbers(days: tuple[Day, Day]) -> str | None:
     return None
 
 
-def tuning_remarks(days: tuple[Day, Day], is_change_unseen: bool) -> Iterator[str]:
+def tuning_remarks(days: Days, is_change_unseen: bool) -> Iterator[str]:
     if is_change_unseen:
         yield f"The logs alone do not show that the tuning changed, so {' and '.join(NUMBERS_KEYS)} are taken as given."
     for day, key in zip(days, NUMBERS_KEYS, strict=True):
@@ -39,33 +40,33 @@ def tuning_remarks(days: tuple[Day, Day], is_change_unseen: bool) -> Iterator[st
 
 
 def plant_remarks(
-    before: Day, after: Day, old: Scenario, new: Scenario, has_two_plants: bool
+    before: Day, after: Day, old: Scenario, new: Scenario, has_two_plants: list[bool]
 ) -> tuple[bool | None, list[str]]:
-    """Whether the plant changed, and what there is to say of it. `has_two_plants` is as in `Joint`."""
+    """Whether the plant changed, and what there is to say of it. `has_two_plants` is as in `Joint`, or empty."""
     remarks = [
         f"{day.schema.action[loop]} seems to stick {day.name} the change. A repair will do more than any tuning."
         for day in (before, after)
         for loop in day.loops
         if is_sticking(day.estimator, loop)
     ]
-    least = View.ROUGH if has_two_plants else View.CLEAR
-    if rough := [day.name for day in (before, after) if day.view < least]:
-        if before.view or after.view:
-            remarks.append(
-                f"The plant is taken to have stayed the same. To check that, export more set-point changes from "
-                f"{' and '.join(rough)} the change."
-            )
-        return None, remarks
+    rough, clock = [day.name for day in (before, after) if day.view < View.CLEAR], before.estimator.log.clock
     changes = [
         f"The plant of {before.schema.state[loop]} has itself changed: {change}. That is not credited to the tuning."
-        for loop in before.loops
-        if (change := plant_change(old, new, loop, before.estimator.log.clock))
+        for loop, is_sure in zip_longest(before.loops, has_two_plants)
+        if (is_sure or (not rough and are_apart(old, new, loop))) and (change := plant_change(old, new, loop, clock))
     ]
-    return bool(changes), (changes or ["The logs show no change in the plant itself."]) + remarks
+    if changes or not rough:
+        return bool(changes), (changes or ["The logs show no change in the plant itself."]) + remarks
+    if before.view or after.view:
+        remarks.append(
+            f"The plant is taken to have stayed the same. To check that, export more set-point changes from "
+            f"{' and '.join(rough)} the change."
+        )
+    return None, remarks
 
 
 def disagreement_remarks(saving: Saving, foreseen: Saving, found: Saving) -> Iterator[str]:
-    if any(day.share * saving.share < 0 and abs(day.share) >= LEAST_SAVING for day in (foreseen, found)):
+    if saving.is_opposed_by(foreseen) or saving.is_opposed_by(found):
         yield (
             f"The two days disagree. The new tuning costs {foreseen} on the loads from before the change, and {found} "
             "on those from after it. It may suit one kind of day only."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from stitchrl.policies.forms import Numbers
+from stitchrl.tasks.retune.checks import LEAST_SAVING
 
 BETTER, WORSE, UNCLEAR = "better", "worse", "unclear"
 
@@ -14,6 +15,9 @@ class Saving(NamedTuple):
 
     share: float = math.nan
     interval: tuple[float, float] = (math.nan, math.nan)
+
+    def is_opposed_by(self, other: "Saving") -> bool:
+        return self.share * other.share < 0 and abs(other.share) >= LEAST_SAVING
 
     def __str__(self) -> str:
         low, high = self.interval

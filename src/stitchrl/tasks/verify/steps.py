@@ -13,7 +13,17 @@ from stitchrl.policies.block import Block
 from stitchrl.policies.forms import FORMS
 from stitchrl.tasks.recipe import Recipe
 from stitchrl.tasks.retune.checks import LEAST_SAVING, is_sticking
-from stitchrl.tasks.verify.days import Day, fitted_together, scenarios_of, shows_plant, split_at_change, trust_numbers
+from stitchrl.tasks.verify.days import (
+    Day,
+    Days,
+    Scenarios,
+    as_averages,
+    fitted_together,
+    scenarios_of,
+    shows_plant,
+    split_at_change,
+    trust_numbers,
+)
 from stitchrl.tasks.verify.plant_change import on_one_plant
 from stitchrl.tasks.verify.promise import EarlierRun, check_promise
 from stitchrl.tasks.verify.remarks import (
@@ -60,11 +70,11 @@ def verify_one_log(estimator: Counterfactual, settings: VerifySettings) -> Findi
 
 def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: VerifySettings) -> Findings:
     blocks, first = first.blocks, under(first, settings.previous) if settings.previous else first
-    if joint := fitted_together(first, second, bool(settings.previous)):
-        first, second = first.with_scenario(joint.scenarios[0]), second.with_scenario(joint.scenarios[1])
-    penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
-    before, after = Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
-    days = before, after
+    joint = fitted_together(first, second, bool(settings.previous))
+    before, after = days = _days_of(first, second, joint, settings)
+    if joint and not (before.view or after.view):  # the joint fit has gone astray, where a log's own may not have
+        joint, (before, after) = None, (days := _days_of(first, second, None, settings))
+    penalty = before.move_penalty
     # Columns that are right for one log are right for both, however wild the other looks.
     if fault := (after.column_fault() and before.column_fault()) or before.fault() or after.fault():
         return Findings(reasons=[fault], move_penalty=penalty)
@@ -72,9 +82,10 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
         if refuted := refuted_numbers(days):  # a wrong form or unit spoils both sets, also one that cannot be checked
             findings = verify_two_logs(unnumbered(first), unnumbered(second), settings._replace(previous=None))
             return replace(findings, reasons=[findings.reasons[0], refuted, *findings.reasons[1:]])
-        trust_numbers(before, after)
+        if not joint:
+            trust_numbers(before, after)
     old, new = joint.scenarios if joint else scenarios_of(before, after)
-    is_plant_changed, remarks = plant_remarks(before, after, old, new, bool(joint and joint.has_two_plants))
+    is_plant_changed, remarks = plant_remarks(before, after, old, new, joint.has_two_plants if joint else [])
     is_retuned = _is_retuned(days, old, new, joint, bool(settings.previous))
     remarks = [*tuning_remarks(days, bool(is_retuned and joint and not any(joint.is_retuned))), *remarks]
     findings = Findings(
@@ -84,39 +95,72 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
         plant_changed=is_plant_changed,
         tuning_changed=is_retuned,
     )
-    if obstacle := _obstacle(before, after, findings):
+    if obstacle := _obstacle(before, after, findings, joint):
         return replace(findings, reasons=[obstacle, *remarks])
 
     if not (joint or is_plant_changed):
         old, new = on_one_plant(old, new, before.view == after.view)
-    earlier, later = (
-        Replayed.of(day.baseline(own), other, day is before, day.is_tuning_rough) if other.is_recognised.all() else None
-        for day, own, other in ((before, old, new), (after, new, old))
-    )
-    if not all(day.is_positive for day in (earlier, later) if day):
-        return replace(findings, reasons=["The cost is not above 0, so it has no share to save.", *remarks])
+    compared = _compared(findings, days, (old, new), settings)
+    return replace(compared, reasons=compared.reasons + remarks)
+
+
+def _days_of(first: Counterfactual, second: Counterfactual, joint: Joint | None, settings: VerifySettings) -> Days:
+    if joint:
+        first, second = first.with_scenario(joint.scenarios[0]), second.with_scenario(joint.scenarios[1])
+    penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
+    return Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
+
+
+def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: VerifySettings) -> Findings:
+    """With the verdict of the replays, and only their reasons."""
+    earlier, later = replays = _replays(days, scenarios)
+    if not all(day.is_positive for day in replays if day):
+        return replace(findings, reasons=["The cost is not above 0, so it has no share to save."])
     sticks = any(is_sticking(day.estimator, loop) for day in days for loop in day.loops)
-    saving = saving_over([day for day in (None if is_plant_changed else earlier, later) if day], sticks)
-    if not is_plant_changed and _has_run_away(saving, before, after):
+    is_plant_changed = bool(findings.plant_changed)
+
+    def saving_of(replays: list[Replayed | None]) -> Saving:
+        return saving_over([day for day in (replays[1:] if is_plant_changed else replays) if day], sticks)
+
+    saving = saving_of(replays)
+    if not is_plant_changed and _has_run_away(saving, *days):
         reason = (
             "Replayed, one tuning runs away, though it held the real loop. So the response or that tuning was found "
             "wrongly. Give the block, or export more set-point changes."
         )
-        return replace(findings, reasons=[reason, *remarks])
+        return replace(findings, reasons=[reason])
     verdict, reason = _decided(saving, "on the plant as it is now" if is_plant_changed else "on the same loads")
+    if verdict != UNCLEAR and (averaged := as_averages(*scenarios)):
+        other = saving_of(_replays(days, averaged))
+        if saving.is_opposed_by(other):
+            reason = (
+                f"No step shows whether the rows are snapshots or averages, which hide noise. The new tuning costs "
+                f"{saving} if they are snapshots, and {other} if not. Export a time with a step of the set point."
+            )
+            return replace(findings, reasons=[reason])
     findings = replace(findings, verdict=verdict, saving=saving, reasons=[reason])
-    if earlier and later:
-        foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
-        if not is_plant_changed and verdict != UNCLEAR:
-            remarks = [*disagreement_remarks(saving, foreseen, found), *remarks]
-        findings = _with_promise(findings, settings.earlier, days, new, foreseen, found)
-        remarks = [*margin_remarks(new, settings.recipe.max_sensitivity), *remarks]
-    else:
-        remarks = [_unshown(days), *remarks]
-    return replace(findings, reasons=findings.reasons + remarks)
+    if not (earlier and later):
+        return replace(findings, reasons=[reason, _unshown(days)])
+    foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
+    if not is_plant_changed and verdict != UNCLEAR:
+        findings = replace(findings, reasons=[reason, *disagreement_remarks(saving, foreseen, found)])
+    findings = _with_promise(findings, settings.earlier, days, scenarios[1], foreseen, found)
+    return replace(
+        findings, reasons=[*findings.reasons, *margin_remarks(scenarios[1], settings.recipe.max_sensitivity)]
+    )
 
 
-def _loop_change(days: tuple[Day, Day], scenarios: tuple[Scenario, Scenario], block: Block, loop: int) -> LoopChange:
+def _replays(days: Days, scenarios: Scenarios) -> list[Replayed | None]:
+    """Of each day. None where the other day's tuning is not known."""
+    return [
+        Replayed.of(day.baseline(own), other, day is days[0], day.is_tuning_rough)
+        if other.is_recognised.all()
+        else None
+        for day, own, other in zip(days, scenarios, scenarios[::-1], strict=True)
+    ]
+
+
+def _loop_change(days: Days, scenarios: Scenarios, block: Block, loop: int) -> LoopChange:
     clock = days[0].estimator.log.clock
     old, new = (
         numbers_of(scenario.running, loop, block, clock.period) if day.has_tuning else None
@@ -128,9 +172,7 @@ def _loop_change(days: tuple[Day, Day], scenarios: tuple[Scenario, Scenario], bl
     return LoopChange(days[0].schema.state[loop], form.headings(clock.unit), (old, new), errors, direction)
 
 
-def _is_retuned(
-    days: tuple[Day, Day], old: Scenario, new: Scenario, joint: Joint | None, is_given: bool
-) -> bool | None:
+def _is_retuned(days: Days, old: Scenario, new: Scenario, joint: Joint | None, is_given: bool) -> bool | None:
     """`is_given` says that any numbers in a day's blocks are its own."""
     before, after = days
     if not (before.has_tuning and after.has_tuning):
@@ -145,7 +187,7 @@ def _is_retuned(
     return not (all(is_alike) or act_alike(before.estimator, after.estimator))
 
 
-def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
+def _obstacle(before: Day, after: Day, findings: Findings, joint: Joint | None) -> str | None:
     """Why there is nothing to replay."""
     if after.estimator.is_rehearsed:
         return (
@@ -159,7 +201,9 @@ def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
         )
     if findings.tuning_changed is False:
         return "The tuning did not change, as far as the logs show. Any difference between them has another cause."
-    is_unseen = findings.tuning_changed is None and act_alike(before.estimator, after.estimator)
+    is_unseen = findings.tuning_changed is None and (
+        not any(joint.is_retuned) if joint else act_alike(before.estimator, after.estimator)
+    )
     if is_unseen or (not before.has_tuning and (findings.plant_changed or not after.has_tuning)):
         return _unshown((before, after))
     if not (before.view or after.view):
@@ -170,7 +214,7 @@ def _obstacle(before: Day, after: Day, findings: Findings) -> str | None:
     return None
 
 
-def _unshown(days: tuple[Day, Day]) -> str:
+def _unshown(days: Days) -> str:
     names = " or ".join(day.name for day in days if not day.has_tuning)
     return (
         f"The logs do not show which tuning ran {names} the change, so a difference can have another cause, such as "
@@ -198,7 +242,7 @@ def _decided(saving: Saving, basis: str) -> tuple[str, str]:
 def _with_promise(
     findings: Findings,
     earlier: EarlierRun | None,
-    days: tuple[Day, Day],
+    days: Days,
     new: Scenario,
     foreseen: Saving,
     found: Saving,

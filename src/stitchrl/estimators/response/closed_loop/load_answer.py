@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import rfft
 from scipy.optimize import least_squares
-from scipy.signal.windows import tukey
 
 from stitchrl.core.arrays import Array
 from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, changed
@@ -15,7 +14,7 @@ from stitchrl.estimators.response.margins import controller_response
 from stitchrl.estimators.response.model import Quirks
 
 BANDS, FEWEST_LINES = 17, 3  # of frequency, and the periodogram's lines in each
-TAPER = 0.1  # of the rows, half at each end, so that slow loads do not leak into the quick bands
+TAPER = 0.05  # of the rows, at each end, so that slow loads do not leak into the quick bands
 LEAST_ERROR = 0.05  # of ln C in a band, for what makers' versions of the law and a historian's ways add
 START_ERROR = 2.0  # of ln kp and ln ki, around the surest band's. It only keeps a term that no band shows finite
 
@@ -44,7 +43,8 @@ class LoadAnswer(NamedTuple):
         errors = past_gap(setpoints - simulated[0] - measured, quirks) - past_gap(setpoints - simulated[0], quirks)
         moves = np.diff([errors, action], prepend=[errors[:1], action[:1]]) * likelihood.is_counted[1]
         frequencies = 2 * math.pi * np.arange(1, len(action) // 2 + 1) / len(action)
-        lines = rfft(moves * tukey(len(action), TAPER))[:, 1:] / (1 - np.exp(-1j * frequencies))
+        taper = np.minimum(np.bartlett(len(action)) / (2 * TAPER), 1.0)
+        lines = rfft(moves * taper)[:, 1:] / (1 - np.exp(-1j * frequencies))
         starts = np.unique(np.geomspace(FEWEST_LINES, len(frequencies), BANDS, endpoint=False).round().astype(int))
         starts = starts[np.diff(starts, prepend=0) >= FEWEST_LINES]
         counts = np.diff(starts, append=len(frequencies))

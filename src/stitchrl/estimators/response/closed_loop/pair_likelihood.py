@@ -76,11 +76,14 @@ class PairLikelihood:
     def draws(self, fit: PairFit, count: int, rng: Generator) -> list[PairFit]:
         """Other fits that the logs allow. In each, the plant's error goes with the tunings' errors that hide it."""
         bowl = self._bowl_at(fit)
-        values, axes = np.linalg.eigh(bowl.gram)
-        root = axes / np.sqrt(np.maximum(values, 0) + 1.0)  # what the logs say nothing of is still not infinite
+        root = _root(bowl.gram)
         return [
             drawn_around(fit, root, bowl.stepped, lambda one: one.deviance - fit.deviance, rng) for _ in range(count)
         ]
+
+    def errors(self, fit: PairFit) -> dict[Term, float]:
+        """Standard errors, each in its term's own scale."""
+        return dict(zip(fit.terms, np.linalg.norm(_root(self._bowl_at(fit).gram), axis=1).tolist(), strict=True))
 
     def _bowl_at(self, fit: PairFit) -> Bowl[PairFit]:
         size = len(fit.terms)
@@ -100,6 +103,12 @@ class PairLikelihood:
             return self.score(models, fit.terms)
 
         return Bowl(gram, pull, is_free, stepped)
+
+
+def _root(gram: Array) -> Array:
+    """Of the covariance. What the logs say nothing of is still not infinite."""
+    values, axes = np.linalg.eigh(gram)
+    return axes / np.sqrt(np.maximum(values, 0) + 1.0)
 
 
 def _places(terms: tuple[Term, ...]) -> list[list[int]]:
