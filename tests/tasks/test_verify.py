@@ -121,7 +121,7 @@ def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
     (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
     assert check.verdict == "better" and 0 < low < truth < high
     assert check.new_tuning == pytest.approx(pair.both_tunings["block"].running)
-    assert "cannot confirm block.running" in str(check)
+    assert "block.previous and block.running are taken as given" in str(check)
 
 
 @pytest.mark.parametrize(

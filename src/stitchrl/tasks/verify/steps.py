@@ -105,10 +105,10 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
 
 
 def _days_of(first: Counterfactual, second: Counterfactual, joint: Joint | None, settings: VerifySettings) -> Days:
-    if joint:
-        first, second = first.with_scenario(joint.scenarios[0]), second.with_scenario(joint.scenarios[1])
-    penalty = settings.move_penalty(second if shows_plant(second) and not shows_plant(first) else first)
-    return Day("before", first, penalty, settings.bounds), Day("after", second, penalty, settings.bounds)
+    old, new = map(Counterfactual.with_scenario, (first, second), joint.scenarios) if joint else (first, second)
+    # A log's own fit comes first, so that the penalty is the one that a retuning of that log has.
+    penalty = settings.move_penalty(next(filter(shows_plant, (first, second, old, new)), first))
+    return Day("before", old, penalty, settings.bounds), Day("after", new, penalty, settings.bounds)
 
 
 def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: VerifySettings) -> Findings:
