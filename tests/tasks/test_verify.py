@@ -9,6 +9,7 @@ import pytest
 import stitchrl
 from benchmarks.verify import pair_of
 from stitchrl import Block, InputError
+from stitchrl.estimators import Counterfactual
 from tests.tasks.made_logs import KEYS, Rig, drift, steps
 
 SLOW, GOOD, RINGING = (0.4, 40.0, 0.0), (1.2, 25.0, 0.0), (3.0, 14.0, 0.0)
@@ -179,6 +180,41 @@ def test_a_given_set_point_weight_settles_a_recovered_gain():
     check = stitchrl.verify(*pair.logs, **pair.keys)
     assert pair.case.controller.setpoint_weight == 0.5
     assert check.new_tuning[0] == pytest.approx(abs(pair.tuning.gain), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [30_005, 30_075, 30_108])  # two ramps, and a set-point weight of 0
+def test_a_gain_is_recovered_though_a_step_gets_no_kick(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.case.keys)
+    assert check.old_tuning[:2] == pytest.approx(pair.case.running[:2], rel=0.05)
+    assert check.new_tuning[:2] == pytest.approx(pair.tuning[:2], rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225])
+def test_a_steady_day_whose_tags_are_read_at_different_moments_is_no_test(seed):
+    pair = pair_of(seed)
+    assert pair.case.choices.skew > pair.case.choices.row / 2 and not np.ptp(pair.days[1].setpoint)
+    assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
+
+
+def test_a_change_of_plant_is_named_from_compressed_rows():
+    pair = pair_of(30_163)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert pair.plant.dead_time < pair.case.plant.dead_time / 1.5
+    assert (check.plant_changed, check.tuning_changed) == (True, False)
+    assert "its dead time went from" in str(check)
+
+
+def test_no_verdict_hangs_on_whether_the_rows_are_averages():
+    pair = pair_of(30_257)  # the set point wanders, and never steps
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert check.verdict == "unclear" and "snapshots or averages" in check.reasons[0]
+
+
+def test_the_move_penalty_is_that_of_a_retuning_of_the_log_before():
+    pair = pair_of(56)
+    alone = Counterfactual(stitchrl.read_batch(pair.logs[0], **KEYS))
+    assert stitchrl.verify(*pair.logs, **pair.keys).move_penalty == alone.usual_move_penalty
 
 
 def test_the_earlier_run_gives_the_penalty_and_the_promise(tmp_path):
