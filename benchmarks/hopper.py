@@ -20,7 +20,7 @@ from stitchrl.core.arrays import Array
 Controller = Callable[[Array], Array]
 NOISE = 0.2  # of an action's half range
 MIDDLING = 1_200  # a third of an expert's return, as in D4RL's medium logs. Standing still earns 1,000
-LOG_SEEDS = range(18, 24)  # the logs of lower seeds were in view while the recipe was built
+LOG_SEEDS = range(18, 30)  # the logs of lower seeds were in view while the recipe was built
 FEATURES, DIRECTIONS, ELITE, PROBE, STEP, MOST_ROUNDS = 24, 8, 4, 0.03, 0.02, 150
 
 
