@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from stitchrl import load_policy
-from tests.conftest import PLUGINS, ROOT, results_in
+from tests.conftest import PLUGINS, PROGRAM, ROOT, results_in
 
 SHORT = "algorithm.iterations=5"
 OPTIONS = [
@@ -164,3 +164,10 @@ def test_a_wheel_runs_the_same_sweep_outside_the_checkout(cli, tmp_path):
     subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(site)})
     assert str(site) in (tmp_path / "installed/0/.hydra/hydra.yaml").read_text()
     assert results_in(tmp_path / "installed") == cli(*sweep).results
+
+
+def test_a_run_with_no_loop_does_not_import_the_loops_estimators(tmp_path):
+    python, main = PROGRAM
+    command = [python, "-X", "importtime", main, SHORT, "tracking.uri=null"]
+    imports = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert "stitchrl.reports.run" in imports and "stitchrl.estimators.response" not in imports

@@ -8,8 +8,15 @@ from stitchrl.data.activity import WORDS
 from stitchrl.data.names import unit_in
 from stitchrl.policies.forms import FORMS, NO_FILTER, Form
 from stitchrl.results.job import POLICY, alternative_file
-from stitchrl.tasks.retune.result import LoopFigures, MarginFigures, Performance, ResponseFigures, Retuning, Tuning
-from stitchrl.tasks.retune.transients import SETTLING_BAND
+from stitchrl.tasks.retune.result import (
+    SETTLING_BAND,
+    LoopFigures,
+    MarginFigures,
+    Performance,
+    ResponseFigures,
+    Retuning,
+    Tuning,
+)
 
 APPROXIMATE = 0.98  # of the action's moves; a PID that explains less is only near the running controller
 

@@ -20,7 +20,7 @@ from stitchrl.tasks.outcome import Judgement
 from stitchrl.tasks.retune import checks, comparison, evidence, transients
 from stitchrl.tasks.retune.baseline import LEAST_MEDIAN
 from stitchrl.tasks.retune.evidence import LoopTraces
-from stitchrl.tasks.retune.result import Retuning
+from stitchrl.tasks.retune.result import SETTLING_BAND, Retuning
 from stitchrl.tasks.retune.tryout import Tryout
 
 NOISE_BITS = 14
@@ -150,7 +150,7 @@ def _steps(responses: list[Response], scan: float) -> dict[str, Any]:
         "endedShare": transients.ENDED,
         "shortest": evidence.SHORTEST_STEP,
         "limit": transients.NO_LIMIT,
-        "settledShare": transients.SETTLING_BAND,
+        "settledShare": SETTLING_BAND,
         "flatShare": evidence.SETTLED,
         "mostSlower": evidence.MOST_SLOWER,
         "afterSettling": evidence.AFTER_SETTLING,

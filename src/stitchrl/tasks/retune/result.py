@@ -11,6 +11,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from stitchrl.tasks.diagnosis.result import Advice, Diagnosis
 
+SETTLING_BAND = 0.05  # of the step. A settling time is that after which the error stays within it
+
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:

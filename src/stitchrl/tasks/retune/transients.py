@@ -13,8 +13,8 @@ from stitchrl.estimators.response.replay import Replay
 from stitchrl.estimators.response.replay_kernel import Plant
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
+from stitchrl.tasks.retune.result import SETTLING_BAND
 
-SETTLING_BAND = 0.05  # of the step
 POINTS_A_PACE = 20  # in the plant's shortest time that matters, unless the scan is longer
 LENGTHS = (1_000, 8_000, 64_000)  # points. A step is run for longer only if it has not ended
 ENDED = 0.01  # of the step: the most error in the last half of a run that has ended
