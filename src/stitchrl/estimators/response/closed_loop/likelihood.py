@@ -1,6 +1,7 @@
 """Scores a simulated loop against its log, and improves it."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -284,12 +285,11 @@ class Likelihood:
 
     def improve(self, model: LoopModel, free: tuple[str, ...], most_steps: int = MOST_STEPS) -> LoopFit:
         fit = self.score(self.allowed(model), free)
-        return descended(fit, self.bowl_at, most_steps) if free or len(self._steps) else fit
+        return descended(fit, self._bowl_at, most_steps) if free or len(self._steps) else fit
 
-    def bowl_at(self, fit: LoopFit, slopes: Slopes | None = None) -> Bowl[LoopFit]:
-        own = slopes or self.slopes(fit, fit.free)
+    def after_step(self, fit: LoopFit, slopes: Slopes, steps: Array, timing_share: float) -> LoopFit:
+        return self.score(self.stepped_to(fit, slopes, steps, timing_share), fit.free)
 
-        def stepped(steps: Array, timing_share: float) -> LoopFit:
-            return self.score(self.stepped_to(fit, own, steps, timing_share), fit.free)
-
-        return Bowl(own.gram, own.pull, self.movable(fit, own.pull), stepped)
+    def _bowl_at(self, fit: LoopFit) -> Bowl[LoopFit]:
+        slopes = self.slopes(fit, fit.free)
+        return Bowl(slopes.gram, slopes.pull, self.movable(fit, slopes.pull), partial(self.after_step, fit, slopes))

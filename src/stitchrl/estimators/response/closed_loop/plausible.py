@@ -52,7 +52,7 @@ def plausible_models(likelihood: Likelihood, fits: list[LoopFit], count: int, rn
         models += _with_more_gain(likelihood, best)
     for number in rng.choice(len(fits), max(0, count - len(models)), p=odds / odds.sum()):
         fit = fits[number]
-        stepped = likelihood.bowl_at(fit, slopes[number]).stepped
+        stepped = partial(likelihood.after_step, fit, slopes[number])
         models.append(drawn_around(fit, roots[number], stepped, partial(_behind, best=fit), rng).model)
     return models[:count]
 
