@@ -71,9 +71,10 @@ def verify_one_log(estimator: Counterfactual, settings: VerifySettings) -> Findi
 def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: VerifySettings) -> Findings:
     blocks, first = first.blocks, under(first, settings.previous) if settings.previous else first
     joint = fitted_together(first, second, bool(settings.previous))
-    before, after = days = _days_of(first, second, joint, settings)
-    if joint and not (before.view or after.view):  # the joint fit has gone astray, where a log's own may not have
-        joint, (before, after) = None, (days := _days_of(first, second, None, settings))
+    days = _days_of(first, second, joint, settings)
+    if joint and not any(day.view for day in days):  # the joint fit has gone astray, where a log's own may not have
+        joint, days = None, _days_of(first, second, None, settings)
+    before, after = days
     penalty = before.move_penalty
     # Columns that are right for one log are right for both, however wild the other looks.
     if fault := (after.column_fault() and before.column_fault()) or before.fault() or after.fault():

@@ -19,7 +19,6 @@ from stitchrl.policies.forms import Numbers
 from stitchrl.policies.pid import Gains
 
 EXACT_TOLERANCE = 0.03  # between gains that each give their log's action to within rounding
-ONE_LAW = 0.12  # of `_distance`: kp and ki each differ by about an eighth, or one of them by a quarter
 OTHER_INTEGRAL = 1.5  # a factor on ki, which is the gain that rows show best
 FORWARD_TOLERANCE = 0.3  # between feed-forward gains, which the rows show less well
 
