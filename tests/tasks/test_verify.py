@@ -125,6 +125,18 @@ def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
     assert "block.previous and block.running are taken as given" in str(check)
 
 
+def test_given_numbers_serve_for_a_test_in_manual():
+    moves = steps([0, 5, -5, 5, -5, 0], 200)
+    answer = np.r_[np.zeros(CALM.dead_time + 1), CALM.gain * moves][: len(moves)]
+    for lag in CALM.lags:
+        answer = pd.Series(answer).ewm(alpha=-math.expm1(-1 / lag), adjust=False).mean().to_numpy()
+    noise = CALM.noise * np.random.default_rng(0).normal(size=len(moves))
+    by_hand = CALM.log(SLOW).assign(SP=80.0, OP=40 + moves, PV=60 + CALM.ambient + answer + noise)
+    check = stitchrl.verify(by_hand, ROUGH.log(GOOD), **OPTIONS, block=Block(scan=1, running=GOOD), previous=SLOW)
+    assert check.verdict == "better" and check.old_tuning == pytest.approx(SLOW)
+    assert "cannot confirm block.previous" in str(check)
+
+
 @pytest.mark.parametrize(
     ("previous", "running", "key"), [(GOOD, SLOW, "block.previous"), (SLOW, RINGING, "block.running")]
 )
