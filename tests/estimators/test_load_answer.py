@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter, welch
 
 from stitchrl import Block, read_batch
 from stitchrl.estimators import Counterfactual
@@ -30,7 +31,7 @@ def test_each_band_has_the_block_s_response_within_its_error(tuning):
     (gain, integral_time, derivative_time), change = tuning, 1 - np.exp(-1j * answer.frequencies)
     misses = np.log(answer.responses / (gain * (1 + 1 / (integral_time * change) + derivative_time * change)))
     assert (abs(misses) < 2 * answer.errors).all()
-    assert np.count_nonzero(answer.errors < 0.1) >= 5
+    assert np.count_nonzero(answer.errors.max(axis=0) < 0.1) >= 5
 
 
 @pytest.mark.parametrize("direction", [1, -1])
@@ -47,3 +48,21 @@ def test_a_band_that_a_noisy_tag_swamps_owns_to_a_large_error():
     clean, swamped = answer_to_loads(log)[0], answer_to_loads(noisy)[0]
     misses = abs(np.log(swamped.responses / clean.responses))
     assert misses.max() > 1 and (misses < 2 * swamped.errors).all()
+
+
+@pytest.mark.parametrize("is_averaged", [False, True])
+@pytest.mark.parametrize("derivative_time", [0.0, 0.3, 2.0])
+def test_rows_of_nothing_but_noise_show_the_gain_between_the_rows(derivative_time, is_averaged):
+    scans, gain, filter_ratio = 20, 1.5, 8
+    errors = np.random.default_rng(3).normal(size=100_000 * scans)
+    lag = scans * derivative_time / filter_ratio
+    actions = gain * (errors + lfilter(scans * derivative_time * np.array([1, -1]), [1 + lag, -lag], errors))
+    rows = np.reshape([errors, actions], (2, -1, scans))
+    frequencies, powers = welch(
+        rows.mean(axis=2) if is_averaged else rows[..., 0], 2 * np.pi, nperseg=64, detrend=False
+    )
+    ratios = np.sqrt(powers[1] / powers[0])[1:]
+    answer = LoadAnswer(frequencies[1:], ratios, np.ones(len(ratios)), np.ones((2, len(ratios))))
+    tuning = BlockTuning(gain, 0, gain * derivative_time, 1, filter_ratio)
+    model = LoopModel(Path(0.1, 3.0, 1.0, 0.0), tuning, Quirks(), Historian(is_averaged), None)
+    assert answer.surprises(model, 1 / scans)[: len(ratios)] == pytest.approx(0, abs=0.05)
