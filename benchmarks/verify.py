@@ -20,7 +20,7 @@ from benchmarks.historian.recorder import held
 from benchmarks.historian.simulator import Day, Plant, Tuning, simulate
 from benchmarks.historian.tunings import printed
 
-FIRST_REPORTED_SEED, PAIRS = 45_000, 200
+FIRST_REPORTED_SEED, PAIRS = 46_000, 500
 UNCHANGED_SHARE, CHANGED_PLANT_SHARE, STEADY_SHARE, BLOCK_GIVEN_SHARE = 0.3, 0.2, 0.2, 0.5
 LOAD_FACTOR = 3.0  # the second day's loads are up to so many times larger or smaller
 PLANT_FACTORS = (1.5, 2.2)  # by which a changed gain, lag or dead time rises or falls
@@ -122,6 +122,7 @@ class Trial(NamedTuple):
     is_plant_changed: bool
     is_too_slow: bool
     names_plant: bool | None
+    finds_retuned: bool | None
 
     @property
     def is_right(self) -> bool:
@@ -138,9 +139,11 @@ def trial(seed: int, gives_both: bool) -> Trial:
     try:
         check = stitchrl.verify(*pair.logs, **pair.both_tunings if gives_both else pair.keys)
     except stitchrl.InputError:  # a refused pair still counts, by its errors alone
-        return Trial(seed, "unclear", (math.nan, math.nan), pair.improvement(0), *facts, None)
+        return Trial(seed, "unclear", (math.nan, math.nan), pair.improvement(0), *facts, None, None)
     truth = pair.improvement(check.move_penalty)
-    return Trial(seed, check.verdict, check.improvement_interval, truth, *facts, check.plant_changed)
+    return Trial(
+        seed, check.verdict, check.improvement_interval, truth, *facts, check.plant_changed, check.tuning_changed
+    )
 
 
 def _share(what: str, flags: Sequence[bool], **target: float) -> Row:
@@ -153,11 +156,16 @@ def table(runs: Sequence[Trial], given: str) -> Iterator[Row]:
     yield _share("  right, of the {} real changes of a fifth or more", [run.is_right for run in real], at_least=90)
     plain = [run.is_right for run in real if not (run.is_plant_changed or run.is_too_slow)]
     yield _share("    of the {} with one plant and rows that are quick enough", plain)
+    yield _share(
+        "  the tuning is said not to have changed, of the {} real changes", [run.finds_retuned is False for run in real]
+    )
     unchanged = [run.is_claim for run in runs if not run.is_retuned]
     yield _share("  a change is claimed, of the {} unchanged loops", unchanged, at_most=5)
     yield _share("  the wrong way round, of the {} claims", [run.truth != 0 and not run.is_right for run in claims])
     inside = [run.interval[0] <= run.truth <= run.interval[1] for run in claims]
     yield _share("  the 95% interval holds, of the {} claims", inside)
+    kept = [run.finds_retuned is False for run in runs if not run.is_retuned]
+    yield _share("  the tuning is said not to have changed, of the {} unchanged loops", kept)
     for is_changed, kind in ((True, "changed"), (False, "unchanged")):
         named = [bool(run.names_plant) for run in runs if run.is_plant_changed == is_changed]
         yield _share(f"  a change of plant is named, of the {{}} {kind} plants", named)

@@ -122,7 +122,25 @@ def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
     (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
     assert check.verdict == "better" and 0 < low < truth < high
     assert check.new_tuning == pytest.approx(pair.both_tunings["block"].running)
-    assert "block.previous and block.running are taken as given" in str(check)
+
+
+def test_numbers_that_a_day_cannot_check_are_said_to_be_taken_as_given():
+    pair = pair_of(30_502)  # rows that a dead band held
+    assert "block.previous, which is taken as given" in str(stitchrl.verify(*pair.logs, **pair.both_tunings))
+
+
+def test_a_given_change_that_is_too_small_to_see_is_said_to_be_taken_as_given():
+    pair = pair_of(30_068)
+    nudged = pair._replace(tuning=pair.tuning._replace(gain=1.03 * pair.tuning.gain))
+    check = stitchrl.verify(*pair.logs, **nudged.both_tunings)
+    assert check.verdict == "unclear" and "block.previous and block.running are taken as given" in str(check)
+
+
+def test_a_steady_day_that_looks_like_manual_is_told_what_else_looks_so():
+    pair = pair_of(30_296)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert pair.case.controller.gap and not np.ptp(pair.days[1].setpoint)
+    assert check.verdict == "unclear" and "a block with a gap" in check.reasons[0]
 
 
 def test_given_numbers_serve_for_a_test_in_manual():
@@ -221,6 +239,26 @@ def test_no_verdict_hangs_on_whether_the_rows_are_averages():
     pair = pair_of(30_257)  # the set point wanders, and never steps
     check = stitchrl.verify(*pair.logs, **pair.keys)
     assert check.verdict == "unclear" and "snapshots or averages" in check.reasons[0]
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(30_075, id="steps show snapshots, which averages would fit about as well"),
+        pytest.param(30_276, id="a dead band keeps raw values, so they are no averages"),
+        pytest.param(30_287, id="the cost rises a hundredfold, and nearly all of it is moves"),
+        pytest.param(30_425, id="rows too slow to retune from, and a better tuning"),
+        pytest.param(30_514, id="rows too slow to retune from, and a worse tuning"),
+        pytest.param(30_210, id="a steady day shows its gain only in its answer to noise"),
+        pytest.param(30_162, id="the plant has changed too"),
+    ],
+)
+def test_a_real_change_is_found_and_its_interval_holds(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
+    assert check.verdict == ("better" if truth > 0 else "worse") and low < truth < high
+    assert bool(check.plant_changed) == (pair.plant != pair.case.plant)
 
 
 def test_the_move_penalty_is_that_of_a_retuning_of_the_log_before():

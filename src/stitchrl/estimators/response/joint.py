@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, steps_a_row
+from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, disagreement, steps_a_row
 from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit, Term
 from stitchrl.estimators.response.closed_loop.pair_search import GAINS, OTHER_PLANT, DayStart, PairSearch, with_gains
-from stitchrl.estimators.response.closed_loop.plausible import evidence_of
+from stitchrl.estimators.response.closed_loop.plausible import evidence_of, inflation_toward
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
 from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN
 from stitchrl.estimators.response.scenario import Scenario
@@ -18,7 +18,8 @@ from stitchrl.estimators.response.scenarios import Finder, LogFacts, declared_tu
 
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
-SURELY_OTHER_PLANT = 60.0  # no unchanged plant gained so much
+SURELY_OTHER_PLANT = 40.0  # about one unchanged plant in fifty gains so much
+LEAST_OTHER_PLANT = 0.2  # of ln G. A curved valve at another level accounts for less
 HIDDEN_GAIN = 0.2  # the standard error of ln kp and of ln ki, from which a day cannot show that its tuning stayed
 
 
@@ -52,7 +53,9 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     for loop in range(len(lead.loops)):
         steps, weight = steps_a_row(lead.models[loop].path, lead.scan), days[0].facts.blocks[loop].setpoint_weight
         starts = [_start(day, finder, loop, steps, lead.scan) for day, finder in zip(days, finders, strict=True)]
-        search = PairSearch(starts, weight if isinstance(weight, float) else None)
+        signs = {day.facts.rows.log.is_averaged[loop] for day in days} - {None}
+        is_averaged = signs.pop() and lead.scan < 1 if len(signs) == 1 else None
+        search = PairSearch(starts, weight if isinstance(weight, float) else None, is_averaged)
         period, direction = lead.loops[loop].log.clock.period, float(lead.running.kp[loop])
         declared = [declared_tuning(day.facts.blocks[loop], period, direction) for day in days]
         if not (found := _fitted_loop(search, declared, has_own_numbers, len(lead.plausible))):
@@ -82,11 +85,9 @@ def _fitted_loop(
         return None
     alike = search.with_one_tuning(fit)
     is_retuned = alike.deviance > fit.deviance + OTHER_TUNING
-    errors = search.likelihood_near(fit.models).errors(fit)
     hides_tuning = [
-        not (is_retuned or (has_own_numbers and declared[day]))
-        and all(errors.get(Term(name, (day,)), math.inf) > HIDDEN_GAIN for name in ("kp", "ki"))
-        for day in BOTH
+        is_open and not (is_retuned or (has_own_numbers and declared[day]))
+        for day, is_open in enumerate(_leaves_a_change_open(search, fit, alike))
     ]
     if has_own_numbers:
         for day in sorted(BOTH, key=lambda day: not search.days[day].likelihood.outside):
@@ -98,7 +99,7 @@ def _fitted_loop(
 
     shared, gain = search.with_one_plant(fit), 0.0
     if search.are_both_moved and (apart := search.with_two_plants(fit)).days:
-        gain = shared.deviance - apart.deviance
+        gain = _gain_of_two_plants(search, shared, apart)
     if not (fit := apart if gain > OTHER_PLANT else shared).days:
         return None
     draws = [fit, *search.likelihood_near(fit.models).draws(fit, count - 1, np.random.default_rng(0))]
@@ -107,6 +108,29 @@ def _fitted_loop(
         for number, (day, own) in enumerate(zip(search.days, fit.days, strict=True))
     ]
     return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT, hides_tuning)
+
+
+def _leaves_a_change_open(search: PairSearch, fit: PairFit, alike: PairFit) -> list[bool]:
+    """For each day. A gap between the days' gains counts against the vaguer day, even if it proves no change."""
+    found = search.likelihood_near(fit.models).errors(fit)
+    errors = np.array([[found.get(Term(name, (day,)), math.inf) for name in ("kp", "ki")] for day in BOTH])
+    if fit.deviance < alike.deviance:  # or else the gap is only that of a fit which has yet to settle
+        old, new = np.log(np.abs([model.tuning[:2] for model in fit.models]))
+        vaguer = np.argmax(errors.min(axis=1))
+        errors[vaguer] = np.hypot(errors[vaguer], new - old)
+    return [bool(day.min() > HIDDEN_GAIN) for day in errors]
+
+
+def _gain_of_two_plants(search: PairSearch, shared: PairFit, apart: PairFit) -> float:
+    """In the deviance of the measurements alone, since a second plant can also mend a block that misses the action."""
+    if not shared.days:
+        return math.inf
+    if disagreement(*(model.plant for model in apart.models)) < LEAST_OTHER_PLANT:
+        return 0.0
+    return sum(
+        2 * day.likelihood.counts[0] * math.log(one.spreads[0] / own.spreads[0]) / inflation_toward(one, own)
+        for day, one, own in zip(search.days, shared.days, apart.days, strict=True)
+    )
 
 
 def _with_numbers(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stitchrl.data import Batch
+from stitchrl.data.historian import Kind
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.joint import Alone, Joint, fitted_jointly
 from stitchrl.estimators.response.scenario import Scenario
@@ -17,7 +18,7 @@ from stitchrl.tasks.retune.baseline import Baseline
 from stitchrl.tasks.retune.block_checks import WELL_EXPLAINED, check_replay
 from stitchrl.tasks.retune.checks import AMPLE_EXCITATION, check_plant_kind, is_sticking, is_unknown
 from stitchrl.tasks.retune.column_checks import check_columns
-from stitchrl.tasks.retune.historian_checks import check_historian
+from stitchrl.tasks.retune.historian_checks import TOO_QUICK, answer_time, too_slow
 from stitchrl.tasks.verdict import Check, Grade, has_fault
 from stitchrl.tasks.verify.tunings import are_alike, given_gains, is_declared
 
@@ -102,6 +103,10 @@ class Day:
     def has_steps(self, loop: int) -> bool:
         return bool(np.ptp(self.estimator.replayed.setpoints[:, loop]))
 
+    @property
+    def logged_cost(self) -> float:
+        return float(self.estimator.replay(self.move_penalty).logged.mean())
+
     def rms_error(self, loop: int) -> float:
         log = self.estimator.log
         errors = log.errors[self.estimator.is_replayed & log.is_logged, loop]
@@ -117,12 +122,16 @@ class Day:
             ]
         )
 
+    def _slow_rows(self) -> str | None:
+        """Rows that are too slow to design a tuning from can still tell two apart, unless the plant settles in one."""
+        slow = (loop for loop in self.loops if self.view and answer_time(self.estimator, loop) < TOO_QUICK)
+        return next((too_slow(self.estimator, self.schema, loop) for loop in slow), None)
+
     def fault(self) -> str | None:
         """Why no tuning can be replayed on this log."""
-        kinds = (check_service, check_plant_kind, check_historian) if self.view else (check_service,)
-        reason = _first_fault(
-            [check for kind in kinds for loop in self.loops for check in kind(self.estimator, self.schema, loop)]
-        )
+        kinds = (check_service, check_plant_kind) if self.view else (check_service,)
+        checks = [check for kind in kinds for loop in self.loops for check in kind(self.estimator, self.schema, loop)]
+        reason = _first_fault(checks) or self._slow_rows()
         if self.estimator.is_rehearsed or not np.ptp(self.estimator.log.measured, axis=0).all():
             reason = self.column_fault() or reason  # a dead or a swapped tag looks like that too
         return reason and f"The log {self.name} the change cannot be used. {reason}"
@@ -201,7 +210,10 @@ def _with_plant_of(source: Scenario, own: Scenario) -> Scenario:
 def as_averages(old: Scenario, new: Scenario) -> Scenarios | None:
     """The same for a historian that averages, in the loops where neither log rules one out. None if there are none."""
     is_open = [
-        all(own.may_be_averaged(loop) and not own.loops[loop].recordings.measured.is_thin for own in (old, new))
+        all(
+            own.may_be_averaged(loop) and own.loops[loop].recordings.measured.kind is Kind.EVERY_ROW
+            for own in (old, new)
+        )
         for loop in range(len(old.loops))
     ]
 

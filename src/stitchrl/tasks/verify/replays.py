@@ -16,7 +16,7 @@ from stitchrl.tasks.verify.result import Saving
 
 # In x, which `saving_over` defines.
 TUNING_ERROR = 0.04  # since a tuning that is recovered from a log is not quite the block's
-UNMATCHED_ERROR = 0.6  # where the replay of a day's own tuning is unlike its log, so that its faults do not cancel
+UNMATCHED_ERROR = 0.3  # where the replay of a day's own tuning is unlike its log, so that the other's may be off too
 UNKNOWN_TUNING_ERROR = 1.0  # where the log's own cost stands for that replay. Compression hides much of it
 MODEL_ERROR = 0.7  # the logarithm of the factor by which a small x may be off
 TAIL = 0.1  # of the plausible responses, on each side. They are drawn 1.5 times too wide, so this leaves about 95%
@@ -34,7 +34,11 @@ class Replayed(NamedTuple):
 
     @classmethod
     def of(cls, baseline: Baseline, other: Scenario, is_other_new: bool, is_tuning_rough: bool) -> "Replayed":
-        own, theirs = _drawn_costs(baseline, other.tunings) if other.tunings else _costs(baseline, other.running)
+        if other.tunings:
+            own, theirs = _drawn_costs(baseline, other.tunings)
+            own = own * _logged_over_replayed(baseline)
+        else:
+            own, theirs = _costs(baseline, other.running)
         rows = np.count_nonzero(baseline.replay.log.is_logged)
         own, theirs = rows * own, rows * np.fmin(theirs, RUNAWAY * abs(own.mean(axis=1, keepdims=True)))
         misfit = max(evidence.misfit for evidence in baseline.scenario.evidence)
@@ -62,6 +66,22 @@ def _drawn_costs(baseline: Baseline, others: Sequence[Gains]) -> tuple[Array, Ar
         [replay.costs(replay.plant(response), stacked(pair), baseline.limits) for response, *pair in draws]
     )
     return costs[:, 0], costs[:, 1]
+
+
+def _logged_over_replayed(baseline: Baseline) -> float:
+    """The factor that puts the cost of the day's own tuning right. That tuning really ran, so the log knows best."""
+    scenario, log = baseline.scenario, baseline.replay.log
+    if log.cost or not (is_compared := log.is_logged & scenario.is_as_run).any():
+        return 1.0
+    (errors, moves), (replayed_errors, replayed_moves) = (
+        [(signal[is_compared] ** 2).sum(axis=0) for signal in (log.setpoints - measured, log.changes(actions))]
+        for measured, actions in ((log.measured, log.actions), scenario.as_logged(baseline.running_trace))
+    )
+    is_thin = [loop.recordings.action.is_thin for loop in scenario.loops]
+    moves = np.where(is_thin, np.maximum(moves, replayed_moves), moves)  # compression drops small ones
+    penalty = baseline.replay.move_penalty
+    factor = float((errors + penalty * moves).sum() / (replayed_errors + penalty * replayed_moves).sum())
+    return factor if 0 < factor < math.inf else 1.0
 
 
 def saving_over(days: list[Replayed], is_sticking: bool = False) -> Saving:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stitchrl.core.arrays import Array
 from stitchrl.core.text import duration, moment
 from stitchrl.estimators import Counterfactual
@@ -191,9 +193,12 @@ def _is_retuned(days: Days, old: Scenario, new: Scenario, joint: Joint | None, i
 def _obstacle(before: Day, after: Day, findings: Findings, joint: Joint | None) -> str | None:
     """Why there is nothing to replay."""
     if after.estimator.is_rehearsed:
+        seems = "The log after the change seems to be in manual or a test, so it does not show the new tuning at work."
+        if np.ptp(after.estimator.log.setpoints, axis=0).any():
+            return f"{seems} Export a time in automatic."
         return (
-            "The log after the change seems to be in manual or a test, so it does not show the new tuning at work. "
-            "Export a time in automatic."
+            f"{seems} While the set point rests, a block with a gap can look like that too, and so can tags that are "
+            "read at different moments. Export a time in automatic, with a few set-point changes."
         )
     if before.estimator.is_rehearsed and not findings.tuning_changed:
         return (
@@ -226,7 +231,7 @@ def _unshown(days: Days) -> str:
 def _has_run_away(saving: Saving, before: Day, after: Day) -> bool:
     """Whether the replays set the tunings vastly further apart than their own logs do."""
     replayed = max(1 - saving.share, 1e-300)
-    old, new = (sum(day.rms_error(loop) ** 2 for loop in day.loops) for day in (before, after))
+    old, new = before.logged_cost, after.logged_cost
     is_far_worse = replayed > RUNAWAY and replayed * old > RUNAWAY * new
     return is_far_worse or (replayed < 1 / RUNAWAY and RUNAWAY * replayed * old < new)
 

@@ -51,10 +51,13 @@ class DayStart(NamedTuple):
 
 
 class PairSearch:
-    """`weight` is the block's set-point weight, if it was given."""
+    """`weight` is the block's set-point weight, if it was given. `is_averaged` is None unless the steps show it."""
 
-    def __init__(self, days: Sequence[DayStart], weight: float | None) -> None:
-        self.days, self._weight, self._inflations = days, weight, [_inflation(day) for day in days]
+    def __init__(self, days: Sequence[DayStart], weight: float | None, is_averaged: bool | None) -> None:
+        if is_averaged is not None:
+            days = [day._replace(model=_kept_as(day.model, is_averaged)) for day in days]
+        self.days, self._weight, self._is_averaged = days, weight, is_averaged
+        self._inflations = [_inflation(day) for day in days]
         self._clearer = max(BOTH, key=lambda day: (days[day].shows_plant, len(days[day].likelihood.outside)))
         self.are_both_moved = all(day.likelihood.outside for day in days)
 
@@ -70,7 +73,9 @@ class PairSearch:
             fit = apart if apart.deviance < fit.deviance - OTHER_PLANT else fit
         for _ in range(MOST_ADDED):
             trial = min((self._fitted(*start, QUICK_STEPS - 1) for start in self._richer(fit)), key=_criterion)
-            if not trial.deviance < self._rescored(fit).deviance - CLEAR_GAIN:
+            # The fit so far gets as many steps, or anything would beat one that has yet to settle.
+            fit = min(self._rescored(fit), self._fitted(fit.models, fit.terms, QUICK_STEPS - 1), key=_criterion)
+            if not trial.deviance < fit.deviance - CLEAR_GAIN:
                 break
             fit = self.likelihood_near(trial.models).improve(trial.models, trial.terms)
         return self._rescored(fit)
@@ -169,7 +174,7 @@ class PairSearch:
             yield slower, (*fit.terms, Term("second_lag"))
         search = LoopSearch(self.days[source].likelihood, ())
         for name, sizes in search.abrupt(fit.days[source]).items():
-            if name not in names:
+            if name not in names and (name != "is_averaged" or self._is_averaged is None):
                 carried = self._carried(search.nearest(name, sizes).model, source, models)
                 quirky = [model._replace(path=own.path) for model, own in zip(carried, models, strict=True)]
                 yield quirky, (*fit.terms, Term(name)) if name in OWNERS else fit.terms
@@ -185,6 +190,10 @@ class PairSearch:
 def with_gains(model: LoopModel, tuning: Sequence[float]) -> LoopModel:
     """With the kp, ki and kd of this tuning."""
     return changed(model, **dict(zip(GAINS, tuning, strict=False)))
+
+
+def _kept_as(model: LoopModel, is_averaged: bool) -> LoopModel:
+    return model._replace(historian=model.historian._replace(is_averaged=is_averaged))
 
 
 def _criterion(fit: PairFit) -> float:
