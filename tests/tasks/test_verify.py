@@ -348,8 +348,9 @@ def test_a_tuning_that_really_ran_is_not_condemned_by_a_replay_that_runs_away():
     assert pair.improvement(check.move_penalty) > 0.2 and check.verdict != "worse"
 
 
-def test_a_fit_at_the_edge_of_instability_does_not_crash():
-    pair = pair_of(41_027)
+@pytest.mark.parametrize("seed", [41_027, 46_061], ids=["at the edge of instability", "with no gain at all"])
+def test_an_odd_fit_does_not_crash(seed):
+    pair = pair_of(seed)
     assert stitchrl.verify(*pair.logs, **pair.keys).verdict in (
         "unclear",
         "better" if pair.improvement(1) > 0 else "worse",

@@ -70,6 +70,7 @@ class LoadAnswer(NamedTuple):
         aliased = np.minimum(powers[:, -1:] / powers, 1.0)
         centres = np.exp(in_bands(np.log(frequencies) * sizes) / in_bands(sizes))
         scan = likelihood.simulation.scan
+        model = model if any(model.tuning[:3]) else changed(model, kp=1.0)  # a log's own fit may have found no gain
         by_colour = np.log(abs(_shown(model, scan, centres, aliased[0]) / _block_response(model, scan, centres)))
         by_alias = aliased.max(axis=0)
         variances = (coherence**-2 - 1) / (2 * (counts - 1)) + np.log(coherence) ** 2 + LEAST_ERROR**2
