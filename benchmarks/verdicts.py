@@ -14,6 +14,7 @@ from benchmarks.recipe import solve
 SEEDS = range(900, 1200)
 BUDGET = "recipe.restarts=3", "recipe.steps=700000"  # a tenth of the default steps, to save time
 HARM = 0.05  # of the logged cost: a policy that costs this much more is worse
+GRAVE_HARM = 0.5  # the same, for one that is far worse
 WORTHWHILE = 0.1  # of the logged cost, saved by the reference
 
 
@@ -74,6 +75,8 @@ def rows_of(runs: Sequence[Scored]) -> Iterator[Row]:
     yield Row(f"{worse} {len(supported)} supported", _percent([r.is_worse for r in supported]), "%", at_most=1)
     yield Row(f"{worse} {len(doubtful)} doubtful", _percent([r.is_worse for r in doubtful], 0), "%", at_most=15)
     yield Row(f"{worse} {len(unsupported)} unsupported", _percent([r.is_worse for r in unsupported], 0), "%")
+    offered = [not run.true >= -GRAVE_HARM for run in supported + doubtful]
+    yield Row(f"over {GRAVE_HARM:.0%} worse, of the {len(offered)} supported or doubtful", _percent(offered, 0), "%")
     clones = [run.is_worse for run in runs if run.is_clone]
     yield Row(f"{worse} {len(clones)} clones", _percent(clones, 0), "%", at_most=5)
     informed = [run.is_worse for run in runs if run.is_clone and "hidden cause" not in run.case.troubles]

@@ -9,6 +9,7 @@ import numpy as np
 from stitchrl.core.arrays import Array, some, spread
 from stitchrl.data import Batch
 from stitchrl.policies import Policy
+from stitchrl.tasks.from_log.cloning import Habit
 from stitchrl.tasks.verdict import Check, doubt, fault
 
 MOST_ROWS = 20_000  # which put a correlation within 0.01
@@ -22,11 +23,13 @@ ROUNDING = 1e-6  # of a column's spread, below which a direction is only roundin
 IDLE = 0.03  # of what pulls the state back; on the tuning families, 54 of 55 unconfounded controllers supply more
 ROOM_FOR_A_CAUSE = 0.55  # a backtest's error, from which much of what moves the state is not in the log
 SMALL_SAVING = 0.3  # the false gains that a hidden cause gave under feedback, with no other sign, were all smaller
+UNEXPLAINED = 0.05  # of an action's spread. Clones of fixed laws missed under 0.03, and a cause left over 0.5
 OPPOSITE = -0.5  # the correlation between the new and the logged feedback
 
 _DRIFTING = "The logged action drifts in a way that the state does not explain."
 _IDLE = "The logged controller reacts to the state, yet seems to do nothing to steady it."
 _SMALL = "The saving is small, and much of what moves the state is not in this log of a running controller."
+_SMALL_BESIDE = "The saving is small enough to have no other ground."
 _REVERSED = "The new controller pushes in the opposite direction to the logged one."
 _MEND = (
     "If the action answered something that is not in the log, such as a load, its effect has been misjudged. "
@@ -47,8 +50,8 @@ def check_hidden_causes(
     if (feedback := _logged_feedback(batch, is_slow=of_rows > SLOW)) is not None:
         signs += [_IDLE] * (_steadying_share(batch, feedback) < IDLE)
         signs += [_REVERSED] * (policy is not None and _is_reversed(batch, feedback, policy))
-        if not signs and has_room and saving < SMALL_SAVING:
-            signs = [_SMALL]
+        if saving < SMALL_SAVING and (signs or has_room):
+            signs.append(_SMALL_BESIDE if signs else _SMALL)
     grade = fault if len(signs) > 1 or (has_room and _DRIFTING in signs) else doubt
     return [grade(" ".join([*signs, _MEND]))] if signs else []
 
@@ -58,6 +61,21 @@ def check_faint_drift(batch: Batch, clone: Policy) -> list[Check]:
     least = max(FAINT_DRIFT, BEYOND_CHANCE / np.sqrt(max(np.diff(batch.actions, axis=0).any(axis=1).sum(), 1)))
     is_faint = least < _persistence(batch)[0] <= DRIFT and _persistence(batch, clone)[0] > least
     return [doubt(f"{_DRIFTING} {_MEND}")] * bool(is_faint)
+
+
+def is_all_explained(batch: Batch, habit: Habit) -> bool:
+    """Whether the state alone gives the actions, which leaves no room for a cause. Lags would carry one in."""
+    return batch.measured_dim == batch.state_dim and bool((habit.relative_scatter < UNEXPLAINED).all())
+
+
+def clone_warning(habit: Habit) -> str:
+    """To follow a sentence that hands a clone over. No check can tell noise from the answer to a brief cause."""
+    if (share := min(habit.relative_scatter.max(initial=0.0), 1.0)) < UNEXPLAINED:
+        return ""
+    return (
+        f" It leaves out what it cannot foretell of an action, which is about {share:.0%} of that action's spread. If "
+        "that was not noise, but the answer to something that the log lacks, the clone can be far worse than the log."
+    )
 
 
 def has_memory(batch: Batch, clone: Policy) -> bool:
