@@ -24,7 +24,8 @@ def refuted_numbers(days: Days) -> str | None:
         if day.has_numbers and day.can_check_numbers and not day.bears_out_numbers:
             return (
                 f"{key} does not explain the log {day.name} the change, so both tunings were taken from the logs. "
-                "Check the block's form and units, and the order of the two tunings."
+                "Check the block's form and units, and the order of the two tunings. If they are right, the fit has "
+                "missed something in this loop, and the verdict may be wrong."
             )
     return None
 
