@@ -53,9 +53,7 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     for loop in range(len(lead.loops)):
         steps, weight = steps_a_row(lead.models[loop].path, lead.scan), days[0].facts.blocks[loop].setpoint_weight
         starts = [_start(day, finder, loop, steps, lead.scan) for day, finder in zip(days, finders, strict=True)]
-        signs = {day.facts.rows.log.is_averaged[loop] for day in days} - {None}
-        is_averaged = signs.pop() and lead.scan < 1 if len(signs) == 1 else None
-        search = PairSearch(starts, weight if isinstance(weight, float) else None, is_averaged)
+        search = PairSearch(starts, weight if isinstance(weight, float) else None, _is_averaged(days, loop, lead.scan))
         period, direction = lead.loops[loop].log.clock.period, float(lead.running.kp[loop])
         declared = [declared_tuning(day.facts.blocks[loop], period, direction) for day in days]
         if not (found := _fitted_loop(search, declared, has_own_numbers, len(lead.plausible))):
@@ -69,6 +67,14 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
         is_recognised = scenario.is_recognised & np.logical_not([loop.hides_tuning[number] for loop in loops])
         scenarios.append(replace(scenario, tunings=tunings, is_recognised=is_recognised))
     return Joint(scenarios, [loop.is_retuned for loop in loops], [loop.has_two_plants for loop in loops])
+
+
+def _is_averaged(days: Sequence[Alone], loop: int, scan: float) -> bool | None:
+    """As the steps show it. None if neither day's do, or if the days disagree."""
+    signs = {day.facts.rows.log.is_averaged[loop] for day in days} - {None}
+    if len(signs) != 1:
+        return None
+    return bool(signs.pop()) and scan < 1  # the average of one scan is a snapshot
 
 
 def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> DayStart:

@@ -219,7 +219,7 @@ def as_averages(old: Scenario, new: Scenario) -> Scenarios | None:
 
     def averaged(own: Scenario) -> Scenario:
         models = [
-            model._replace(historian=model.historian._replace(is_averaged=True)) if is_own else model
+            model.kept_as(is_averaged=True) if is_own else model
             for model, is_own in zip(own.models, is_open, strict=True)
         ]
         return replace(own, models=models)

@@ -1,6 +1,7 @@
 """A block's frequency response, as its answer to loads and noise shows it. It needs no set point, and no plant."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -111,15 +112,21 @@ def _block_response(model: LoopModel, scan: float, frequencies: Array) -> Array:
     return block * np.exp(-turns * model.historian.skew) / lags
 
 
+@cache  # a fit asks for the same ones thousands of times
+def _alias_offsets(scans: int) -> tuple[Array, Array]:
+    """Two columns: what to add to a frequency for itself and a few of its aliases, and how many each stands for."""
+    ends = np.geomspace(0.5, scans / 2, ALIAS_ORDERS + 1)
+    orders = np.maximum(np.rint((ends[1:] + ends[:-1]) / 2), 1)
+    return 2 * math.pi * np.r_[0, orders, -orders][:, None], np.r_[1, np.diff(ends), np.diff(ends)][:, None]
+
+
 def _shown(model: LoopModel, scan: float, frequencies: Array, aliased: Array) -> Array:
     """The block's response as the rows would show it, if this share of each frequency is white noise."""
     scans = scans_a_row(scan)
     if scans == 1:
         return _block_response(model, scan, frequencies)
-    ends = np.geomspace(0.5, scans / 2, ALIAS_ORDERS + 1)
-    orders = np.maximum(np.rint((ends[1:] + ends[:-1]) / 2), 1)
-    aliases = frequencies + 2 * math.pi * np.r_[0, orders, -orders][:, None]
-    weights = np.r_[1, np.diff(ends), np.diff(ends)][:, None]
+    offsets, weights = _alias_offsets(scans)
+    aliases = frequencies + offsets
     if model.historian.is_averaged:
         weights = weights / np.sin(aliases / (2 * scans)) ** 2
     responses = _block_response(model, scan, aliases)

@@ -55,7 +55,7 @@ class PairSearch:
 
     def __init__(self, days: Sequence[DayStart], weight: float | None, is_averaged: bool | None) -> None:
         if is_averaged is not None:
-            days = [day._replace(model=_kept_as(day.model, is_averaged)) for day in days]
+            days = [day._replace(model=day.model.kept_as(is_averaged=is_averaged)) for day in days]
         self.days, self._weight, self._is_averaged = days, weight, is_averaged
         self._inflations = [_inflation(day) for day in days]
         self._clearer = max(BOTH, key=lambda day: (days[day].shows_plant, len(days[day].likelihood.outside)))
@@ -190,10 +190,6 @@ class PairSearch:
 def with_gains(model: LoopModel, tuning: Sequence[float]) -> LoopModel:
     """With the kp, ki and kd of this tuning."""
     return changed(model, **dict(zip(GAINS, tuning, strict=False)))
-
-
-def _kept_as(model: LoopModel, is_averaged: bool) -> LoopModel:
-    return model._replace(historian=model.historian._replace(is_averaged=is_averaged))
 
 
 def _criterion(fit: PairFit) -> float:

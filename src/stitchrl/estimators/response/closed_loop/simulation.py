@@ -65,6 +65,10 @@ class LoopModel(NamedTuple):
         path = self.path._replace(delay=self.path.delay + self.historian.skew)
         return path.behind_lag(self.historian.action_lag) if self.historian.action_lag else path
 
+    def kept_as(self, *, is_averaged: bool) -> "LoopModel":
+        """The same loop behind a historian that keeps averages, or snapshots."""
+        return self._replace(historian=self.historian._replace(is_averaged=is_averaged))
+
 
 class Simulation:
     """Runs models of one loop at `steps` a row, for a block that scans every `scan` rows."""

@@ -272,9 +272,7 @@ class LoopSearch:
         """Things that a slope does not find where they are absent, each with some sizes to start from."""
         model, drives, found = fit.model, self.likelihood.simulation.drives, {}
         if self.likelihood.simulation.steps > 1 and not self.likelihood.is_thin:
-            found["is_averaged"] = [
-                model._replace(historian=model.historian._replace(is_averaged=not model.historian.is_averaged))
-            ]
+            found["is_averaged"] = [model.kept_as(is_averaged=not model.historian.is_averaged)]
         if not model.quirks.loses_kick and np.isfinite(drives.bounds).any():
             found["loses_kick"] = [model._replace(quirks=model.quirks._replace(loses_kick=1.0))]
         pace = self.likelihood.pace(model)
