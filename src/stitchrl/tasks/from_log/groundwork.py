@@ -11,7 +11,7 @@ from stitchrl.tasks.from_log.checks import check_actions, check_size, check_stit
 from stitchrl.tasks.from_log.choosing import Candidate
 from stitchrl.tasks.from_log.cloning import Habit, clone_behaviour, habit_of
 from stitchrl.tasks.from_log.framing import choose_estimator, split
-from stitchrl.tasks.from_log.hidden_causes import check_faint_drift, check_hidden_causes, has_memory, is_all_explained
+from stitchrl.tasks.from_log.hidden_causes import check_faint_drift, has_memory, refuse_hidden_causes
 from stitchrl.tasks.from_log.scoring import HeldOutSet, SearchSet, scoring_sets
 from stitchrl.tasks.from_log.settings import Settings
 from stitchrl.tasks.searching import POLICY_STREAM, stream
@@ -56,7 +56,7 @@ def lay_groundwork(settings: Settings, seed: int) -> Groundwork:
     advance(0.2)
     variation = variation_of(batch, habit.clone, parts.held_out)
     checks.append(check_actions(batch, variation, settings.recipe.least_variation))
-    is_hopeless = has_fault(checks + check_hidden_causes(batch, None))
+    is_hopeless = has_fault(checks + refuse_hidden_causes(batch, habit))
     advance(0.02)
 
     estimator = choose_estimator(settings.estimator, given, parts, is_hopeless)
@@ -71,7 +71,7 @@ def lay_groundwork(settings: Settings, seed: int) -> Groundwork:
     )
     if not settings.optimiser.limit:  # under a limit, a group is large already
         search_set.allow_for_noise(test)
-    causes = [] if is_all_explained(batch, habit) else check_hidden_causes(batch, None, test.error)
     # The rough stitching of a hopeless log would only add objections of its own making.
     checks += [] if is_hopeless else check_stitching(batch, test) + check_faint_drift(batch, habit.clone)
-    return Groundwork(search_set, held_out, baseline, checks + causes * has_fault(causes), variation, test)
+    checks += refuse_hidden_causes(batch, habit, test.error)
+    return Groundwork(search_set, held_out, baseline, checks, variation, test)

@@ -10,7 +10,7 @@ from stitchrl.core.arrays import Array, some, spread
 from stitchrl.data import Batch
 from stitchrl.policies import Policy
 from stitchrl.tasks.from_log.cloning import Habit
-from stitchrl.tasks.verdict import Check, doubt, fault
+from stitchrl.tasks.verdict import Check, Grade, doubt, fault
 
 MOST_ROWS = 20_000  # which put a correlation within 0.01
 FEWEST_MOVES = 30  # of an action, for a correlation at all
@@ -63,9 +63,15 @@ def check_faint_drift(batch: Batch, clone: Policy) -> list[Check]:
     return [doubt(f"{_DRIFTING} {_MEND}")] * bool(is_faint)
 
 
-def is_all_explained(batch: Batch, habit: Habit) -> bool:
-    """Whether the state alone gives the actions, which leaves no room for a cause. Lags would carry one in."""
-    return batch.measured_dim == batch.state_dim and bool((habit.relative_scatter < UNEXPLAINED).all())
+def refuse_hidden_causes(batch: Batch, habit: Habit, backtest_error: float = 0.0) -> list[Check]:
+    """The fault, if any, that rules out a search.
+
+    There is none where the state alone gives the actions, without lags, which would carry a cause in. What a search
+    finds on such a log is still checked, since it rests wholly on the little that the habit misses.
+    """
+    if batch.measured_dim == batch.state_dim and (habit.relative_scatter < UNEXPLAINED).all():
+        return []
+    return [check for check in check_hidden_causes(batch, None, backtest_error) if check.grade == Grade.FAULT]
 
 
 def clone_warning(habit: Habit) -> str:
