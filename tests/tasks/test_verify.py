@@ -251,6 +251,11 @@ def test_no_verdict_hangs_on_whether_the_rows_are_averages():
         pytest.param(30_514, id="rows too slow to retune from, and a worse tuning"),
         pytest.param(30_210, id="a steady day shows its gain only in its answer to noise"),
         pytest.param(30_162, id="the plant has changed too"),
+        pytest.param(30_402, id="the action's equation alone would trade the dead time for a long lag"),
+        pytest.param(46_165, id="the first log's own fit takes a lag for an integrator"),
+        pytest.param(30_413, id="neither log's own fit shows that the block scans between the rows"),
+        pytest.param(46_424, id="a level that rings seems to integrate twice"),
+        pytest.param(46_255, id="a sluggish day shows a changed gain, but not its dead time"),
     ],
 )
 def test_a_real_change_is_found_and_its_interval_holds(seed):

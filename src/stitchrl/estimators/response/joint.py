@@ -9,7 +9,8 @@ import numpy as np
 
 from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, disagreement, steps_a_row
 from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit, Term
-from stitchrl.estimators.response.closed_loop.pair_search import GAINS, OTHER_PLANT, DayStart, PairSearch, with_gains
+from stitchrl.estimators.response.closed_loop.pair_search import PairSearch
+from stitchrl.estimators.response.closed_loop.pair_starts import GAINS, DayStart, PairStarts, with_gains
 from stitchrl.estimators.response.closed_loop.plausible import evidence_of, inflation_toward
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
 from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN
@@ -18,7 +19,7 @@ from stitchrl.estimators.response.scenarios import Finder, LogFacts, declared_tu
 
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
-SURELY_OTHER_PLANT = 40.0  # about one unchanged plant in fifty gains so much
+LIKELY_OTHER_PLANT, SURELY_OTHER_PLANT = 8.0, 30.0  # one unchanged plant in forty gains so much, and one in a hundred
 LEAST_OTHER_PLANT = 0.2  # of ln G. A curved valve at another level accounts for less
 HIDDEN_GAIN = 0.2  # the standard error of ln kp and of ln ki, from which a day cannot show that its tuning stayed
 
@@ -53,7 +54,8 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     for loop in range(len(lead.loops)):
         steps, weight = steps_a_row(lead.models[loop].path, lead.scan), days[0].facts.blocks[loop].setpoint_weight
         starts = [_start(day, finder, loop, steps, lead.scan) for day, finder in zip(days, finders, strict=True)]
-        search = PairSearch(starts, weight if isinstance(weight, float) else None, _is_averaged(days, loop, lead.scan))
+        weight = weight if isinstance(weight, float) else None
+        search = PairSearch(PairStarts(starts, weight, _is_averaged(days, loop, lead.scan)))
         period, direction = lead.loops[loop].log.clock.period, float(lead.running.kp[loop])
         declared = [declared_tuning(day.facts.blocks[loop], period, direction) for day in days]
         if not (found := _fitted_loop(search, declared, has_own_numbers, len(lead.plausible))):
@@ -87,7 +89,7 @@ def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> Da
 def _fitted_loop(
     search: PairSearch, declared: list[BlockTuning | None], has_own_numbers: bool, count: int
 ) -> _Loop | None:
-    if not (fit := search.best()):
+    if not ((sharpest := search.sharpest()) and (fit := search.discounted(sharpest))):
         return None
     alike = search.with_one_tuning(fit)
     is_retuned = alike.deviance > fit.deviance + OTHER_TUNING
@@ -106,19 +108,22 @@ def _fitted_loop(
     shared, gain = search.with_one_plant(fit), 0.0
     if search.are_both_moved and (apart := search.with_two_plants(fit)).days:
         gain = _gain_of_two_plants(search, shared, apart)
-    if not (fit := apart if gain > OTHER_PLANT else shared).days:
+    if not (fit := apart if gain > LIKELY_OTHER_PLANT else shared).days:
         return None
-    draws = [fit, *search.likelihood_near(fit.models).draws(fit, count - 1, np.random.default_rng(0))]
-    days = [
-        FittedLoop([draw.models[number] for draw in draws], *evidence_of(day.likelihood, own), own, day.likelihood)
-        for number, (day, own) in enumerate(zip(search.days, fit.days, strict=True))
-    ]
+    draws = [fit, *search.fitter.near(fit.models).draws(fit, count - 1, np.random.default_rng(0))]
+    days = []
+    for number, (day, own, sharp) in enumerate(zip(search.days, *map(search.untempered, (fit, sharpest)), strict=True)):
+        excitation, misfit, action_misfit = evidence_of(day.likelihood, own)
+        # Whether a PID was running is for the fit that tried hardest to explain the action.
+        action_misfit = min(action_misfit, evidence_of(day.likelihood, sharp)[2])
+        models = [draw.models[number] for draw in draws]
+        days.append(FittedLoop(models, excitation, misfit, action_misfit, own, day.likelihood))
     return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT, hides_tuning)
 
 
 def _leaves_a_change_open(search: PairSearch, fit: PairFit, alike: PairFit) -> list[bool]:
     """For each day. A gap between the days' gains counts against the vaguer day, even if it proves no change."""
-    found = search.likelihood_near(fit.models).errors(fit)
+    found = search.fitter.near(fit.models).errors(fit)
     errors = np.array([[found.get(Term(name, (day,)), math.inf) for name in ("kp", "ki")] for day in BOTH])
     if fit.deviance < alike.deviance:  # or else the gap is only that of a fit which has yet to settle
         old, new = np.log(np.abs([model.tuning[:2] for model in fit.models]))
@@ -135,7 +140,7 @@ def _gain_of_two_plants(search: PairSearch, shared: PairFit, apart: PairFit) -> 
         return 0.0
     return sum(
         2 * day.likelihood.counts[0] * math.log(one.spreads[0] / own.spreads[0]) / inflation_toward(one, own)
-        for day, one, own in zip(search.days, shared.days, apart.days, strict=True)
+        for day, one, own in zip(search.days, search.untempered(shared), search.untempered(apart), strict=True)
     )
 
 
@@ -145,7 +150,7 @@ def _with_numbers(
     """With the declared gains held, on whichever of these sets of days they suit best, unless the logs refute them."""
     if declared is None:
         return fit
-    likelihood, accepted = search.likelihood_near(fit.models), []
+    likelihood, accepted = search.fitter.near(fit.models), []
     free = likelihood.score(fit.models, fit.terms)
     for days in owners:
         models = [with_gains(model, declared) if day in days else model for day, model in enumerate(fit.models)]

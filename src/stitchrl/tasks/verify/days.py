@@ -1,6 +1,7 @@
 """The log from each side of a change, with what it shows of the tuning and of the plant."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 
 from stitchrl.data import Batch
 from stitchrl.data.historian import Kind
+from stitchrl.data.schema import Schema
 from stitchrl.estimators import Counterfactual
 from stitchrl.estimators.response.joint import Alone, Joint, fitted_jointly
 from stitchrl.estimators.response.scenario import Scenario
@@ -127,11 +129,15 @@ class Day:
         slow = (loop for loop in self.loops if self.view and answer_time(self.estimator, loop) < TOO_QUICK)
         return next((too_slow(self.estimator, self.schema, loop) for loop in slow), None)
 
-    def fault(self) -> str | None:
+    def _fault_by(self, check: Callable[[Counterfactual, Schema, int], list[Check]]) -> str | None:
+        return _first_fault([found for loop in self.loops for found in check(self.estimator, self.schema, loop)])
+
+    def fault(self, other: "Day") -> str | None:
         """Why no tuning can be replayed on this log."""
-        kinds = (check_service, check_plant_kind) if self.view else (check_service,)
-        checks = [check for kind in kinds for loop in self.loops for check in kind(self.estimator, self.schema, loop)]
-        reason = _first_fault(checks) or self._slow_rows()
+        # A level that rings can seem to integrate twice, but a plant is of one kind under any tuning.
+        is_usual_kind = not self.view or (other.view == View.CLEAR and not other._fault_by(check_plant_kind))
+        kind = None if is_usual_kind else self._fault_by(check_plant_kind)
+        reason = self._fault_by(check_service) or kind or self._slow_rows()
         if self.estimator.is_rehearsed or not np.ptp(self.estimator.log.measured, axis=0).all():
             reason = self.column_fault() or reason  # a dead or a swapped tag looks like that too
         return reason and f"The log {self.name} the change cannot be used. {reason}"
@@ -158,22 +164,23 @@ def fitted_together(first: Counterfactual, second: Counterfactual, has_own_numbe
     sticks = any(is_sticking(own, loop) for own in logs for loop in range(own.log.count))
     if is_exact or sticks or any(own.is_rehearsed or own.cycle for own in logs):
         return None
+    fastest = min(_at_one_scan(first, second), key=lambda pair: pair[0].scan)  # as most blocks are
     days = [
         Alone(own.facts, scenario, shows_plant(own) or scenario.is_closed_loop)
-        for own, scenario in zip(logs, _at_one_scan(first, second), strict=True)
+        for own, scenario in zip(logs, fastest, strict=True)
     ]
     return fitted_jointly(days, has_own_numbers)
 
 
-def _at_one_scan(first: Counterfactual, second: Counterfactual) -> Scenarios:
-    """A scenario of each, with the same scan if they allow it."""
+def _at_one_scan(first: Counterfactual, second: Counterfactual) -> list[Scenarios]:
+    """A scenario of each, for every scan that both allow. If there is none, each one's first."""
     pairs = [(one, other) for one in first.scenarios for other in second.scenarios]
-    return next((pair for pair in pairs if pair[0].scan == pair[1].scan), pairs[0])
+    return [pair for pair in pairs if pair[0].scan == pair[1].scan] or pairs[:1]
 
 
 def scenarios_of(before: Day, after: Day) -> Scenarios:
     """For days that were fitted apart. A day takes the other's plant if that is clearer."""
-    old, new = _at_one_scan(before.estimator, after.estimator)
+    old, new = _at_one_scan(before.estimator, after.estimator)[0]
     old, new = _with_tuning(before, old, new), _with_tuning(after, new, old)
     if before.view > after.view:
         return old, _with_plant_of(old, new)

@@ -18,8 +18,8 @@ from stitchrl.tasks.verify.result import Saving
 TUNING_ERROR = 0.04  # since a tuning that is recovered from a log is not quite the block's
 UNMATCHED_ERROR = 0.3  # where the replay of a day's own tuning is unlike its log, so that the other's may be off too
 UNKNOWN_TUNING_ERROR = 1.0  # where the log's own cost stands for that replay. Compression hides much of it
-MODEL_ERROR = 0.7  # the logarithm of the factor by which a small x may be off
-TAIL = 0.1  # of the plausible responses, on each side. They are drawn 1.5 times too wide, so this leaves about 95%
+MODEL_ERROR = 0.9  # the logarithm of the factor by which a small x may be off
+TAIL = 0.25  # of the plausible responses, on each side. Further out lie wild draws, which say little of the error
 RUNAWAY = 1e6  # times the running tuning's cost. It only keeps an unstable replay finite
 
 

@@ -79,7 +79,7 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     before, after = days
     penalty = before.move_penalty
     # Columns that are right for one log are right for both, however wild the other looks.
-    if fault := (after.column_fault() and before.column_fault()) or before.fault() or after.fault():
+    if fault := (after.column_fault() and before.column_fault()) or before.fault(after) or after.fault(before):
         return Findings(reasons=[fault], move_penalty=penalty)
     if settings.previous:
         if refuted := refuted_numbers(days):  # a wrong form or unit spoils both sets, also one that cannot be checked

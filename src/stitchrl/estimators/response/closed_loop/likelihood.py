@@ -1,5 +1,6 @@
 """Scores a simulated loop against its log, and improves it."""
 
+import copy
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ OWNERS = {
     **dict.fromkeys(("skew", "shift", "action_lag"), "historian"),
     **dict.fromkeys(("bend", "linked_load"), ""),
 }
+SLOWNESS = "slowness"  # a parameter that moves the lag and keeps the gain, where "lag" keeps the slope
 LOGARITHMIC = {"slope", "lag", "second_lag", "kp", "ki", "setpoint_ramp", "rate_limit", "gap"}
 LOGARITHMIC |= {"measurement_filter", "action_lag"}
 
@@ -119,6 +121,13 @@ class Likelihood:
         self._steps = np.flatnonzero(drives.is_step) if simulation.steps > 1 else np.empty(0, np.int64)
         self._segments = np.r_[0, self._steps[1:]]  # the rows that each step's timing is judged on
         self.weights[1] *= self._trust_in_the_law()
+        self._inflations = np.ones(2)
+
+    def tempered(self, inflations: Array) -> "Likelihood":
+        """The same, where each of the two equations overstates its case by these factors."""
+        tempered = copy.copy(self)
+        tempered._inflations = inflations
+        return tempered
 
     def filled(self, rows: Array) -> Array:
         """(2, rows), with straight lines between the rows that hold a true reading."""
@@ -152,7 +161,8 @@ class Likelihood:
             surprises[number] = table[0] - forecasts[-1] @ table[1:]
         variances = (surprises**2).sum(axis=1) / np.maximum(self.counts, 1) + self._floors
         lateness = (model.timings - self.usual_timings)[self._steps] / TIMING_SPREAD
-        deviance, spreads = float(self.counts @ np.log(variances) + lateness @ lateness), np.sqrt(variances)
+        deviance = float(self.counts / self._inflations @ np.log(variances) + lateness @ lateness)
+        spreads = np.sqrt(variances * self._inflations)
         regressors = tables[0][1:], tables[1][1:]
         return LoopFit(
             model, free, deviance, rows, surprises / spreads[:, None], spreads, (forecasts[0], forecasts[1]), regressors
@@ -234,7 +244,10 @@ class Likelihood:
     def moved(self, model: LoopModel, names: tuple[str, ...], steps: Any) -> LoopModel:
         """A step of 1 is large for any parameter: a factor of e, or the loop's pace."""
         pace, values = self.pace(model), {}
-        for name, step in zip(names, map(float, steps), strict=True):
+        by_name = dict(zip(names, map(float, steps), strict=True))
+        if slower := by_name.pop(SLOWNESS, 0.0):
+            by_name |= {"lag": by_name.get("lag", 0.0) + slower, "slope": by_name.get("slope", 0.0) - slower}
+        for name, step in by_name.items():
             value = value_of(model, name)
             scale = {"kd": abs(model.tuning.kp) * pace, "setpoint_weight": 1.0, "bend": 1.0}.get(name, pace)
             if name == "linked_load":
@@ -279,7 +292,8 @@ class Likelihood:
 
         def can_move(name: str, direction: float) -> bool:
             nudged = self.moved(fit.model, (name,), [math.copysign(NUDGE, direction)])
-            return math.isclose(value_of(self.allowed(nudged), name), value_of(nudged, name), rel_tol=1e-12)
+            bounded = "lag" if name == SLOWNESS else name
+            return math.isclose(value_of(self.allowed(nudged), bounded), value_of(nudged, bounded), rel_tol=1e-12)
 
         return np.array([can_move(*pair) for pair in zip(fit.free, pull, strict=True)], bool)
 

@@ -19,6 +19,8 @@ BANDS, FEWEST_LINES = 17, 3  # of frequency, and the periodogram's lines in each
 TAPER = 0.05  # of the rows, at each end, so that slow loads do not leak into the quick bands
 LEAST_ERROR = 0.05  # of ln C in a band, for what makers' versions of the law and a historian's ways add
 ALIAS_ERROR = 0.25  # of ln |C| in a band that is all alias: slow rows fold in the loop's own moves, and not only noise
+GAP_FACTORS = np.geomspace(0.7, 2.0, 13)  # on a fitted gap. Noise carries the error out of a gap, which so seems narrow
+SHOWS_GAP = 0.95  # the action's correlation with the error. Averages or compression blur a gap, and lower it
 ALIAS_ORDERS = 6  # that stand for all of a band's aliases, since a block's gain changes slowly among them
 START_ERROR = 2.0  # of ln kp and ln ki, around the surest band's. It only keeps a term that no band shows finite
 
@@ -51,9 +53,7 @@ class LoadAnswer(NamedTuple):
         """From what the `model` misses. The block sees the error through its gap, or through that of `quirks`."""
         simulated, quirks = likelihood.simulated(model), quirks or model.quirks
         measured, action = likelihood.filled(likelihood.logged - simulated)
-        setpoints = likelihood.simulation.drives.setpoints
-        errors = past_gap(setpoints - simulated[0] - measured, quirks) - past_gap(setpoints - simulated[0], quirks)
-        moves = np.diff([errors, action], prepend=[errors[:1], action[:1]]) * likelihood.is_counted[1]
+        moves = _moves(likelihood, simulated[0], measured, action, quirks)
         frequencies = 2 * math.pi * np.arange(1, len(action) // 2 + 1) / len(action)
         taper = np.minimum(np.bartlett(len(action)) / (2 * TAPER), 1.0)
         lines = rfft(moves * taper)[:, 1:] / (1 - np.exp(-1j * frequencies))
@@ -102,6 +102,22 @@ class LoadAnswer(NamedTuple):
             return np.r_[self.surprises(tuned(logs), scan), (logs - start) / START_ERROR]
 
         return tuned(least_squares(misses, start).x)
+
+
+def _moves(likelihood: Likelihood, simulated: Array, measured: Array, action: Array, quirks: Quirks) -> Array:
+    """(2, rows): of the misses of the error and of the action. Snapshots show a gap better than a fit does."""
+    errors = likelihood.simulation.drives.setpoints - simulated
+
+    def under(factor: float) -> Array:
+        seen = past_gap(errors - measured, quirks._replace(gap=factor * quirks.gap)) - past_gap(errors, quirks)
+        return np.diff([seen, action], prepend=[seen[:1], action[:1]]) * likelihood.is_counted[1]
+
+    def correlation(moves: Array) -> float:
+        return float(abs(moves[0] @ moves[1]) / (np.linalg.norm(moves, axis=1).prod() + 1e-300))
+
+    if quirks.gap and correlation(best := max(map(under, GAP_FACTORS), key=correlation)) > SHOWS_GAP:
+        return best
+    return under(1.0)
 
 
 def _block_response(model: LoopModel, scan: float, frequencies: Array) -> Array:

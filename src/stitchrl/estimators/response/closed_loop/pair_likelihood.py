@@ -30,17 +30,16 @@ class Evidence(NamedTuple):
     """
 
     likelihood: Likelihood
-    inflation: float  # by which that overstates its case
     load_answer: LoadAnswer
 
     def deviance(self, fit: LoopFit) -> float:
-        return fit.deviance / self.inflation + float(np.sum(self._surprises(fit.model) ** 2))
+        return fit.deviance + float(np.sum(self._surprises(fit.model) ** 2))
 
     def slopes(self, fit: LoopFit) -> Slopes:
         own, now = self.likelihood.slopes(fit, fit.free), self._surprises(fit.model)
         nudged = (self.likelihood.moved(fit.model, (name,), [NUDGE]) for name in fit.free)
         rows = np.reshape([now - self._surprises(model) for model in nudged], (len(fit.free), len(now))) / NUDGE
-        return own._replace(gram=own.gram / self.inflation + rows @ rows.T, pull=own.pull / self.inflation + rows @ now)
+        return own._replace(gram=own.gram + rows @ rows.T, pull=own.pull + rows @ now)
 
     def _surprises(self, model: LoopModel) -> Array:
         return self.load_answer.surprises(model, self.likelihood.simulation.scan)
