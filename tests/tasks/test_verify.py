@@ -116,12 +116,12 @@ def test_a_block_may_hold_either_tuning(running):
 
 
 def test_given_numbers_serve_for_a_day_that_hides_its_tuning():
-    pair = pair_of(46_342)  # the action is a position feedback
-    assert stitchrl.verify(*pair.logs, **pair.case.keys).old_tuning is None
+    pair = pair_of(30_510)  # averages of a block with a rate limit
+    assert stitchrl.verify(*pair.logs, **pair.case.keys).new_tuning is None
     check = stitchrl.verify(*pair.logs, **pair.both_tunings)
     (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
     assert check.verdict == "worse" and low < truth < high < 0
-    assert check.old_tuning == pytest.approx(pair.both_tunings["previous"])
+    assert check.new_tuning == pytest.approx(pair.both_tunings["block"].running)
 
 
 def test_a_steady_day_shows_its_gain_through_a_gap():
