@@ -10,6 +10,7 @@ from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.filters import history
 from stitchrl.estimators.response.law import MOST_WINDOWS
 from stitchrl.estimators.response.model import Path
+from stitchrl.estimators.response.outages import controller_sign
 from stitchrl.estimators.response.prediction_error import solve
 from stitchrl.estimators.response.stretches import LONG_HOLD, held_rows, long_runs, runs_of
 
@@ -34,7 +35,9 @@ FEWEST_BUMPS = 8
 DITHER_SHARE = 0.6  # of the action's moves. Noise that snapshots missed accounts for less, and makes no bumps
 BUMP_LEEWAY = 3  # times less of that share will do for bumps, since noise makes none
 CLEAN_BUMPS = 0.05  # of the bumps' size. If the law misses the other rows by less, any share will do
-LEAST_ANSWER = 0.04  # of the measurement's moves, which a test signal on every row must foretell
+LEAST_ANSWER = 0.1  # the correlation, at some lag, of a test signal on every row with the measurement
+ANSWER_BY_CHANCE = 4.0  # and the same in standard errors, for a short log
+LATEST_ANSWER, LATEST_ECHO = 60, 4  # rows: the longest lag that is tried, and the longest at which noise shows again
 TRIMMINGS = 3  # fits of the law, each without the bumps that the one before showed
 FEWEST_DITHER_ROWS = 100  # several for each of the filter's terms, or it would explain a test signal too
 FEWEST_PARTS = 6  # two for each side of a change, and room to leave out the ones that hold it
@@ -282,8 +285,31 @@ def dither_of(log: Loops, loop: int, is_usable: Array) -> Array:
     is_exact_enough = is_sparse and misses[kept].std() < CLEAN_BUMPS * np.sqrt(np.mean(added[own] ** 2))
     if not ((is_large or is_exact_enough) and turns and np.ptp(level)):
         return nothing
-    # If the tags are read at different moments, the block's answer to noise is unexplained too, but it moves nothing.
-    return added if is_sparse or foretold_share(log, log.measured[:, loop], [level]) > LEAST_ANSWER else nothing
+    return added if is_sparse or _moves_the_plant(log, loop, level) else nothing
+
+
+def _moves_the_plant(log: Loops, loop: int, signal: Array) -> bool:
+    """Whether the measurement answers this part of the action, by their whitened cross-correlation (Box and Jenkins).
+
+    A skew or a position feedback also leaves part of the action unexplained: the block's answer to readings that the
+    rows lack. The next rows echo those readings, but the other way from the plant, since the block opposes them.
+    """
+    cause, effect = (_news(log, column) for column in (signal, log.measured[:, loop]))
+    lags = np.arange(1, min(LATEST_ANSWER, len(cause) // 2))
+    correlations = np.array([cause[:-lag] @ effect[lag:] for lag in lags])
+    peak = np.argmax(abs(correlations))
+    is_opposed = correlations[peak] * controller_sign(log.errors[:, loop], log.actions[:, loop]) < 0
+    if is_opposed and lags[peak] <= LATEST_ECHO:
+        return False
+    return bool(abs(correlations[peak]) > max(LEAST_ANSWER, ANSWER_BY_CHANCE / np.sqrt(len(cause))))
+
+
+def _news(log: Loops, signal: Array) -> Array:
+    """What its own past does not foretell of a signal, scaled to a length of 1."""
+    table = history(signal.copy(), log.edges)[:, :MOST_WINDOWS]
+    past = np.vstack([table[1:], np.ones(table.shape[1])])
+    news = table[0] - solve(past @ past.T, past @ table[0]) @ past
+    return news / (np.linalg.norm(news) + 1e-300)
 
 
 def foretold_share(log: Loops, signal: Array, causes: Sequence[Array]) -> float:

@@ -43,6 +43,7 @@ class _Loop(NamedTuple):
     is_retuned: bool
     has_two_plants: bool
     hides_tuning: list[bool]  # for each day
+    has_snapshots: bool  # whether the rows are known to be those
 
 
 @np.errstate(all="ignore")  # a wild trial may overflow, and then just scores as infinitely bad
@@ -67,7 +68,11 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
         scenario, draws = finder.from_simulation(lead.scan, fits), zip(*(fit.models for fit in fits), strict=True)
         tunings = tuple(with_tunings(scenario.running, draw) for draw in draws)
         is_recognised = scenario.is_recognised & np.logical_not([loop.hides_tuning[number] for loop in loops])
-        scenarios.append(replace(scenario, tunings=tunings, is_recognised=is_recognised))
+        logged = [
+            own._replace(shows_averages=False) if loop.has_snapshots and own.shows_averages is None else own
+            for own, loop in zip(scenario.loops, loops, strict=True)
+        ]
+        scenarios.append(replace(scenario, tunings=tunings, is_recognised=is_recognised, loops=logged))
     return Joint(scenarios, [loop.is_retuned for loop in loops], [loop.has_two_plants for loop in loops])
 
 
@@ -118,7 +123,7 @@ def _fitted_loop(
         action_misfit = min(action_misfit, evidence_of(day.likelihood, sharp)[2])
         models = [draw.models[number] for draw in draws]
         days.append(FittedLoop(models, excitation, misfit, action_misfit, own, day.likelihood))
-    return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT, hides_tuning)
+    return _Loop(days, is_retuned, gain > SURELY_OTHER_PLANT, hides_tuning, search.is_averaged is False)
 
 
 def _leaves_a_change_open(search: PairSearch, fit: PairFit, alike: PairFit) -> list[bool]:

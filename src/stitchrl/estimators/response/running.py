@@ -41,6 +41,7 @@ NEGLIGIBLE = 1e-7  # of the moves; a log in single precision shows no rounding s
 PROOF = 4.0  # times a law's miss, from which scans between the rows would have shown
 LEAST_FEEDBACK = 0.1  # of the action's moves; if the measurement foretells less, the loop was open
 FOLLOWING = (0.1, 0.9)  # the error's spread over the measurement's, in a loop that follows its set point
+DRAWN = 0.4  # or the measurement's correlation with the set point, where noise or a limit leaves it far behind
 CENTRED = 0.1  # of the error's spread. Integral action keeps its mean within this, and chance seldom does
 OPERATORS_MOVE = 3.0  # times the controller's large moves
 LEAST_AUTOMATIC = 0.2  # of the rows; with less, the log is a test by hand
@@ -226,14 +227,17 @@ def _out_of_charge(log: Loops, loop: int, holds: Array, law: Law) -> tuple[Array
 
 
 def _is_without_feedback(log: Loops, loop: int) -> bool:
-    """A measurement is under control if it keeps near a moving set point, or is centred on a steady one.
+    """A measurement is under control if it follows a moving set point, or is centred on a steady one.
 
     That does not hold for a set point that just tracks it.
     """
     tags, errors = log.recordings[loop], log.errors[:, loop]
-    nearness = errors.std() / (log.measured[:, loop].std() or 1.0)
-    is_centred = not np.ptp(log.setpoints[:, loop]) and abs(errors.mean()) < CENTRED * errors.std()
+    measured, setpoints = log.measured[:, loop], log.setpoints[:, loop]
+    nearness = errors.std() / (measured.std() or 1.0)
+    is_drawn = bool(np.ptp(setpoints) and np.ptp(measured)) and np.corrcoef(measured, setpoints)[0, 1] > DRAWN
+    is_following = nearness > FOLLOWING[0] and (nearness < FOLLOWING[1] or is_drawn)
+    is_centred = not np.ptp(setpoints) and abs(errors.mean()) < CENTRED * errors.std()
     is_whole = tags.measured.kind is tags.action.kind is Kind.EVERY_ROW
-    if is_centred or FOLLOWING[0] < nearness < FOLLOWING[1] or not is_whole:
+    if is_centred or is_following or not is_whole:
         return False
-    return foretold_share(log, log.actions[:, loop], [errors, log.measured[:, loop]]) < LEAST_FEEDBACK
+    return foretold_share(log, log.actions[:, loop], [errors, measured]) < LEAST_FEEDBACK

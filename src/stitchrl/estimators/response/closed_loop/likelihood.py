@@ -113,6 +113,7 @@ class Likelihood:
         self.weights = self.is_counted * 1.0
         self.counts = self.weights.sum(axis=1)
         self._readings = [None if tag.kind is Kind.EVERY_ROW else np.flatnonzero(tag.is_recorded) for tag in recordings]
+        self.is_whole = all(tag.kind is Kind.EVERY_ROW for tag in recordings)
         self.is_thin = any(tag.is_thin for tag in recordings)
         # Noise in place of what compression took, or the forecasts would trust the straight lines' corners.
         blur = np.array([[COMPRESSION_NOISE * tag.tolerance] for tag in recordings])

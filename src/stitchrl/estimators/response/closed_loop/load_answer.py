@@ -53,10 +53,7 @@ class LoadAnswer(NamedTuple):
         """From what the `model` misses. The block sees the error through its gap, or through that of `quirks`."""
         simulated, quirks = likelihood.simulated(model), quirks or model.quirks
         measured, action = likelihood.filled(likelihood.logged - simulated)
-        moves = _moves(likelihood, simulated[0], measured, action, quirks)
-        frequencies = 2 * math.pi * np.arange(1, len(action) // 2 + 1) / len(action)
-        taper = np.minimum(np.bartlett(len(action)) / (2 * TAPER), 1.0)
-        lines = rfft(moves * taper)[:, 1:] / (1 - np.exp(-1j * frequencies))
+        frequencies, lines = tapered_lines(_moves(likelihood, simulated[0], measured, action, quirks))
         starts = np.unique(np.geomspace(FEWEST_LINES, len(frequencies), BANDS, endpoint=False).round().astype(int))
         starts = starts[np.diff(starts, prepend=0) >= FEWEST_LINES]
         counts = np.diff(starts, append=len(frequencies))
@@ -102,6 +99,14 @@ class LoadAnswer(NamedTuple):
             return np.r_[self.surprises(tuned(logs), scan), (logs - start) / START_ERROR]
 
         return tuned(least_squares(misses, start).x)
+
+
+def tapered_lines(moves: Array) -> tuple[Array, Array]:
+    """The frequencies above 0, and the Fourier transforms there of the signals that make these moves (2, rows)."""
+    rows = moves.shape[1]
+    frequencies = 2 * math.pi * np.arange(1, rows // 2 + 1) / rows
+    taper = np.minimum(np.bartlett(rows) / (2 * TAPER), 1.0)
+    return frequencies, rfft(moves * taper)[:, 1:] / (1 - np.exp(-1j * frequencies))
 
 
 def _moves(likelihood: Likelihood, simulated: Array, measured: Array, action: Array, quirks: Quirks) -> Array:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stitchrl.core.arrays import Array
+from stitchrl.estimators.response.closed_loop.averaging import is_averaged_by_noise
 from stitchrl.estimators.response.closed_loop.descent import MOST_STEPS
-from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit
+from stitchrl.estimators.response.closed_loop.likelihood import Likelihood, LoopFit, changed
 from stitchrl.estimators.response.closed_loop.load_answer import LoadAnswer
 from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, Evidence, PairFit, PairLikelihood, Term
 from stitchrl.estimators.response.closed_loop.pair_starts import (
@@ -83,9 +84,26 @@ class PairSearch:
             fit = apart if apart.deviance < fit.deviance - OTHER_PLANT else fit
         return self._refined(sharp, fit)
 
+    @property
+    def is_averaged(self) -> bool | None:
+        return self._starts.is_averaged
+
     def discounted(self, sharpest: PairFit) -> PairFit | None:
-        fit = self.fitter.fitted(sharpest.models, sharpest.terms)
-        return self._refined(self.fitter, fit) if fit.days else None
+        if not (fit := self.fitter.fitted(self._as_kept(sharpest.models), sharpest.terms)).days:
+            return None
+        fit = self._refined(self.fitter, fit)
+        return min([fit, *(self.fitter.fitted(*start) for start in self._starts.usual_weights(fit))], key=_criterion)
+
+    def _as_kept(self, models: list[LoopModel]) -> list[LoopModel]:
+        """Where no step tells averages from snapshots, the noise may. The rest of the search then keeps to that."""
+        likelihoods = [day.likelihood for day in self.days]
+        if self.is_averaged is None:
+            self._starts.is_averaged = is_averaged_by_noise(likelihoods, models)
+        if self.is_averaged in (None, was := models[0].historian.is_averaged):
+            return models
+        # A set point with no steps is averaged as the other tags are, so all three keep their timing.
+        delay = (1 - likelihoods[0].simulation.scan) / 2 * (-1 if was else 1)
+        return [changed(model.kept_as(is_averaged=not was), shift=model.historian.shift + delay) for model in models]
 
     def _refined(self, fitter: PairFitter, fit: PairFit) -> PairFit:
         for _ in range(MOST_CHANGES):

@@ -46,12 +46,12 @@ class DayStart(NamedTuple):
 
 
 class PairStarts:
-    """`weight` is the block's set-point weight, if it was given. `is_averaged` is None unless the steps show it."""
+    """`weight` is the block's set-point weight, if it was given. `is_averaged` is None until the logs show it."""
 
     def __init__(self, days: Sequence[DayStart], weight: float | None, is_averaged: bool | None) -> None:
         if is_averaged is not None:
             days = [day._replace(model=day.model.kept_as(is_averaged=is_averaged)) for day in days]
-        self.days, self._weight, self._is_averaged = days, weight, is_averaged
+        self.days, self._weight, self.is_averaged = days, weight, is_averaged
         self._clearer = max(BOTH, key=lambda day: (days[day].shows_plant, len(days[day].likelihood.outside)))
 
     def carried(self, model: LoopModel, source: int, others: Sequence[LoopModel]) -> list[LoopModel]:
@@ -109,7 +109,7 @@ class PairStarts:
             yield slower, (*fit.terms, Term("second_lag"))
         search = LoopSearch(self.days[source].likelihood, ())
         for name, sizes in search.abrupt(fit.days[source]).items():
-            if name not in names and (name != "is_averaged" or self._is_averaged is None):
+            if name not in names and (name != "is_averaged" or self.is_averaged is None):
                 carried = self.carried(search.nearest(name, sizes).model, source, models)
                 quirky = [model._replace(path=own.path) for model, own in zip(carried, models, strict=True)]
                 yield quirky, (*fit.terms, Term(name)) if name in OWNERS else fit.terms
@@ -152,6 +152,17 @@ class PairStarts:
         times = [model.tuning.kd / model.tuning.kp for model in models]
         if max(times) > OTHER_DERIVATIVE * min(times):
             yield [changed(model, kd=model.tuning.kp * max(times)) for model in models]
+
+    def usual_weights(self, fit: PairFit) -> Iterator[Start]:
+        """Most blocks offer a set-point weight of only 0 or 1. At 1, the gain is lowered to keep the kick."""
+        if Term("setpoint_weight") not in fit.terms:
+            return
+        weight = fit.models[0].tuning.setpoint_weight
+        terms = tuple(term for term in fit.terms if term.name != "setpoint_weight")
+        if weight > OTHER_WEIGHT:
+            yield [changed(model, setpoint_weight=1.0, kp=weight * model.tuning.kp) for model in fit.models], terms
+        if weight < 1 - OTHER_WEIGHT:
+            yield [changed(model, setpoint_weight=0.0) for model in fit.models], terms
 
     def one_figure_changed(self, apart: PairFit) -> Iterator[Start]:
         """From a fit with two plants: the clearer day's on both days, but for its gain, its dead time or its lag."""
