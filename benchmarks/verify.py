@@ -20,7 +20,7 @@ from benchmarks.historian.recorder import held
 from benchmarks.historian.simulator import Day, Plant, Tuning, simulate
 from benchmarks.historian.tunings import printed
 
-FIRST_REPORTED_SEED, PAIRS = 47_000, 500
+FIRST_REPORTED_SEED, PAIRS = 48_000, 500
 UNCHANGED_SHARE, CHANGED_PLANT_SHARE, STEADY_SHARE, BLOCK_GIVEN_SHARE = 0.3, 0.2, 0.2, 0.5
 LOAD_FACTOR = 3.0  # the second day's loads are up to so many times larger or smaller
 PLANT_FACTORS = (1.5, 2.2)  # by which a changed gain, lag or dead time rises or falls

@@ -3,7 +3,10 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.polynomial.polynomial import polyadd, polymul
+from scipy.signal import lfilter
 
 from benchmarks.historian.recorder import held
 from benchmarks.historian.troubles import troubled
@@ -162,6 +165,20 @@ def test_dither_is_told_from_the_controller_s_own_moves(seed):
     assert estimator.running.tests == [PlantTest.DITHER]
     moves = np.diff(on_rows(case, case.scene.script.dither))
     assert np.corrcoef(moves, estimator.running.test_moves[1:, 0])[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("gain", [1.5, -1.5])
+@pytest.mark.parametrize("dead_time", [2, 6, 20])
+def test_dither_on_every_row_is_found_behind_a_short_or_a_long_dead_time(dead_time, gain):
+    dither, noise = np.random.default_rng(0).normal(size=(2, 2000)) * [[2.0], [0.2]]
+    plant = np.r_[np.zeros(dead_time + 1), 0.1 * gain], [1, -0.9]
+    block = np.array([0.21, -0.2]) / gain, [1, -1]
+    closed = polyadd(polymul(plant[1], block[1]), polymul(plant[0], block[0]))
+    measured = lfilter(polymul(plant[0], block[1]), closed, dither)
+    measured += lfilter(polymul(plant[1], block[1]), closed, noise)
+    frame = pd.DataFrame({"PV": 20 + measured, "SP": 20.0, "OP": 50 + dither - lfilter(*block, measured)})
+    log = read_batch(frame.assign(time=np.arange(len(frame))), **KEYS)
+    assert Counterfactual(log).running.tests == [PlantTest.DITHER]
 
 
 @pytest.mark.parametrize("seed", seeds({2: "a relay in a part of the log is taken for control"}))

@@ -10,6 +10,7 @@ import stitchrl
 from benchmarks.verify import pair_of
 from stitchrl import Block, InputError
 from stitchrl.estimators import Counterfactual
+from stitchrl.tasks.verify.days import fitted_together
 from tests.tasks.made_logs import KEYS, Rig, drift, steps
 
 SLOW, GOOD, RINGING = (0.4, 40.0, 0.0), (1.2, 25.0, 0.0), (3.0, 14.0, 0.0)
@@ -229,11 +230,25 @@ def test_a_gain_is_recovered_though_a_step_gets_no_kick(seed):
     assert check.new_tuning[:2] == pytest.approx(pair.tuning[:2], rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225])
+@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225, 30_390, 30_521, 47_103])
 def test_a_steady_day_whose_tags_are_read_at_different_moments_is_no_test(seed):
     pair = pair_of(seed)
-    assert pair.case.choices.skew > pair.case.choices.row / 2 and not np.ptp(pair.days[1].setpoint)
+    assert abs(pair.case.choices.skew) > pair.case.choices.row / 3 and not np.ptp(pair.days[1].setpoint)
     assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
+
+
+@pytest.mark.parametrize("seed", [30_401, 46_059, 46_135])
+def test_a_steady_day_with_a_position_feedback_gives_no_tuning(seed):
+    pair = pair_of(seed)
+    assert pair.case.choices.quirk == "position" and not np.ptp(pair.days[1].setpoint)
+    assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
+    assert stitchrl.fit(pair.logs[1], **pair.case.keys).verdict == "unsupported"
+
+
+def test_a_usual_set_point_weight_settles_a_recovered_gain():
+    pair = pair_of(47_342)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert check.verdict == "better" and check.new_tuning[:2] == pytest.approx(pair.tuning[:2], rel=0.1)
 
 
 def test_a_change_of_plant_is_named_from_compressed_rows():
@@ -245,9 +260,42 @@ def test_a_change_of_plant_is_named_from_compressed_rows():
 
 
 def test_no_verdict_hangs_on_whether_the_rows_are_averages():
-    pair = pair_of(30_257)  # the set point wanders, and never steps
+    pair = pair_of(30_170)  # the set point wanders, and so sluggish a block hardly integrates the noise
     check = stitchrl.verify(*pair.logs, **pair.keys)
     assert check.verdict == "unclear" and "snapshots or averages" in check.reasons[0]
+
+
+@pytest.mark.parametrize("recording", ["snapshot", "average"])
+@pytest.mark.parametrize("seed", [32_033, 32_036])
+def test_the_noise_tells_averages_from_snapshots_where_no_step_does(seed, recording):
+    pair = pair_of(seed, setpoint="weather", recording=recording)
+    logs = [Counterfactual(stitchrl.read_batch(log, **KEYS)) for log in pair.logs]
+    assert [log.log.is_averaged for log in logs] == [[None], [None]]
+    for scenario in fitted_together(*logs, has_own_numbers=False).scenarios:
+        assert scenario.models[0].historian.is_averaged == (recording == "average")
+        assert not scenario.may_be_averaged(0)
+
+
+@pytest.mark.parametrize("seed", [30_309, 46_489, 47_367])
+def test_steps_show_a_plant_that_settles_within_a_row_and_the_answer_says_how_roughly(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
+    assert check.verdict == ("better" if truth > 0 else "worse") and low < truth < high
+    assert "The rows are too slow" in check.reasons[-1] and "only rough" in check.reasons[-1]
+
+
+@pytest.mark.parametrize("seed", [30_165, 47_064], ids=["compressed", "with no steps"])
+def test_other_logs_of_such_a_plant_are_refused(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    assert check.verdict == "unclear" and "The rows are too slow" in check.reasons[0]
+
+
+def test_a_log_that_would_accept_any_declared_tuning_is_no_sign_that_the_tuning_stayed():
+    pair = pair_of(47_485)
+    assert pair.tuning.gain / pair.case.running.gain > 20
+    assert stitchrl.verify(*pair.logs, **pair.keys).tuning_changed is not False
 
 
 @pytest.mark.parametrize(
@@ -265,6 +313,9 @@ def test_no_verdict_hangs_on_whether_the_rows_are_averages():
         pytest.param(30_413, id="neither log's own fit shows that the block scans between the rows"),
         pytest.param(46_424, id="a level that rings seems to integrate twice"),
         pytest.param(46_255, id="a sluggish day shows a changed gain, but not its dead time"),
+        pytest.param(30_257, id="a position feedback and no step, so only the noise shows snapshots"),
+        pytest.param(30_521, id="a steady day with skewed tags"),
+        pytest.param(30_523, id="the derivative's noise throws the valve between its limits"),
     ],
 )
 def test_a_real_change_is_found_and_its_interval_holds(seed):

@@ -15,7 +15,7 @@ from stitchrl.estimators.response.closed_loop.plausible import evidence_of, infl
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
 from stitchrl.estimators.response.closed_loop.structures import CLEAR_GAIN
 from stitchrl.estimators.response.scenario import Scenario
-from stitchrl.estimators.response.scenarios import Finder, LogFacts, declared_tuning, with_tunings
+from stitchrl.estimators.response.scenarios import HIDDEN_NOISE, Finder, LogFacts, declared_tuning, with_tunings
 
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
@@ -65,7 +65,8 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     scenarios = []
     for number, finder in enumerate(finders):
         fits = [loop.days[number] for loop in loops]
-        scenario, draws = finder.from_simulation(lead.scan, fits), zip(*(fit.models for fit in fits), strict=True)
+        scenario = finder.from_simulation(lead.scan, fits, _hidden_noise(fits, lead.scan))
+        draws = zip(*(fit.models for fit in fits), strict=True)
         tunings = tuple(with_tunings(scenario.running, draw) for draw in draws)
         is_recognised = scenario.is_recognised & np.logical_not([loop.hides_tuning[number] for loop in loops])
         logged = [
@@ -82,6 +83,12 @@ def _is_averaged(days: Sequence[Alone], loop: int, scan: float) -> bool | None:
     if len(signs) != 1:
         return None
     return bool(signs.pop()) and scan < 1  # the average of one scan is a snapshot
+
+
+def _hidden_noise(fits: Sequence[FittedLoop], scan: float) -> tuple[float, float]:
+    """Averages hide nothing of a noise that lasts the whole row. It is then √scan times what white noise would be."""
+    least, most = HIDDEN_NOISE
+    return max(least, math.sqrt(scan)) if all(fit.likelihood.is_whole for fit in fits) else least, most
 
 
 def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> DayStart:

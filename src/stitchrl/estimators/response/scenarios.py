@@ -284,7 +284,9 @@ class Finder:
             [self.at_scan(response, scan) for response in direct.extremes],
         )
 
-    def from_simulation(self, scan: float, fits: list[FittedLoop]) -> Scenario:
+    def from_simulation(
+        self, scan: float, fits: list[FittedLoop], hidden_noise: tuple[float, float] = HIDDEN_NOISE
+    ) -> Scenario:
         direct, gains = self._facts.direct, with_tunings(self._running.gains, [fit.models[0] for fit in fits])
         models, evidence = [], []
         for number, fit in enumerate(fits):
@@ -296,7 +298,7 @@ class Finder:
             model.historian.is_averaged or loop.recordings.measured.kind is not Kind.EVERY_ROW
             for model, loop in zip(models, self._loops, strict=True)
         )
-        least, most = np.log(HIDDEN_NOISE)
+        least, most = np.log(hidden_noise)
         noises = np.exp(np.random.default_rng(0).uniform(least, most, len(direct.plausible)) * is_noise_hidden)
         noises[0] = 1.0
         plausible = [

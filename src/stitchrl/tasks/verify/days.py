@@ -124,10 +124,19 @@ class Day:
             ]
         )
 
+    @cached_property
+    def slow_loops(self) -> list[int]:
+        """Those whose plant settles within a row."""
+        return [loop for loop in self.loops if self.view and answer_time(self.estimator, loop) < TOO_QUICK]
+
     def _slow_rows(self) -> str | None:
-        """Rows that are too slow to design a tuning from can still tell two apart, unless the plant settles in one."""
-        slow = (loop for loop in self.loops if self.view and answer_time(self.estimator, loop) < TOO_QUICK)
-        return next((too_slow(self.estimator, self.schema, loop) for loop in slow), None)
+        """Each step catches even such a plant at another moment of its answer, unless compression has blurred that."""
+        log = self.estimator.log
+        for loop in self.slow_loops:
+            tags = log.recordings[loop]
+            if log.is_averaged[loop] is None or not tags.measured.kind is tags.action.kind is Kind.EVERY_ROW:
+                return too_slow(self.estimator, self.schema, loop)
+        return None
 
     def _fault_by(self, check: Callable[[Counterfactual, Schema, int], list[Check]]) -> str | None:
         return _first_fault([found for loop in self.loops for found in check(self.estimator, self.schema, loop)])

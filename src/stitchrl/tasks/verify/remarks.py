@@ -1,7 +1,7 @@
-"""What is said beside the verdict: of the two tunings, of the plant, and of the new tuning's margins."""
+"""What is said beside the verdict: of the two tunings, the plant, the rows, and the new tuning's margins."""
 
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from stitchrl.estimators.response.margins import FINE_DENSITY, Spectrum
 from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.tasks.retune.block_checks import ROUGH_TUNING
 from stitchrl.tasks.retune.checks import is_sticking
+from stitchrl.tasks.retune.historian_checks import too_slow
 from stitchrl.tasks.verify.days import Day, Days, View
 from stitchrl.tasks.verify.plant_change import are_apart, plant_change
 from stitchrl.tasks.verify.result import Saving
@@ -38,6 +39,11 @@ def tuning_remarks(days: Days, is_change_unseen: bool) -> Iterator[str]:
             yield f"The log {day.name} the change cannot confirm {key}, which is taken as given."
     if rough := " and ".join(day.name for day in days if day.is_tuning_rough):
         yield f"The tuning {rough} the change is {ROUGH_TUNING} The block's own numbers give a surer answer."
+
+
+def slow_rows_remarks(days: Days) -> list[str]:
+    slow = (too_slow(day.estimator, day.schema, loop) for day in days for loop in day.slow_loops)
+    return [f"{reason} Until then, the size of the change is only rough." for reason in islice(slow, 1)]
 
 
 def plant_remarks(

@@ -33,6 +33,7 @@ from stitchrl.tasks.verify.remarks import (
     margin_remarks,
     plant_remarks,
     refuted_numbers,
+    slow_rows_remarks,
     tuning_remarks,
 )
 from stitchrl.tasks.verify.replays import Replayed, saving_over
@@ -75,7 +76,10 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     joint = fitted_together(first, second, bool(settings.previous))
     days = _days_of(first, second, joint, settings)
     if joint and not any(day.view for day in days):  # the joint fit has gone astray, where a log's own may not have
-        joint, days = None, _days_of(first, second, None, settings)
+        apart = _days_of(first, second, None, settings)
+        # But a log that shows its own fit nothing accepts any declared tuning, and that is no sign of no change.
+        if not (any(joint.is_retuned) and _is_retuned(apart, *scenarios_of(*apart), None, False) is False):
+            joint, days = None, apart
     before, after = days
     penalty = before.move_penalty
     # Columns that are right for one log are right for both, however wild the other looks.
@@ -91,6 +95,7 @@ def verify_two_logs(first: Counterfactual, second: Counterfactual, settings: Ver
     is_plant_changed, remarks = plant_remarks(before, after, old, new, joint.has_two_plants if joint else [])
     is_retuned = _is_retuned(days, old, new, joint, bool(settings.previous))
     remarks = [*tuning_remarks(days, bool(is_retuned and joint and not any(joint.is_retuned))), *remarks]
+    remarks += slow_rows_remarks(days)
     findings = Findings(
         reasons=remarks,
         move_penalty=penalty,
@@ -123,7 +128,8 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
     is_plant_changed = bool(findings.plant_changed)
 
     def saving_of(replays: list[Replayed | None]) -> Saving:
-        return saving_over([day for day in (replays[1:] if is_plant_changed else replays) if day], sticks)
+        counted = replays[1:] if is_plant_changed else replays
+        return saving_over([day for day in counted if day], sticks, on_like_days=False)
 
     saving = saving_of(replays)
     if not is_plant_changed and _has_run_away(saving, *days):
@@ -144,7 +150,7 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
     findings = replace(findings, verdict=verdict, saving=saving, reasons=[reason])
     if not (earlier and later):
         return replace(findings, reasons=[reason, _unshown(days)])
-    foreseen, found = (saving_over([day], sticks) for day in (earlier, later))
+    foreseen, found = (saving_over([day], sticks, on_like_days=True) for day in (earlier, later))
     if not is_plant_changed and verdict != UNCLEAR:
         findings = replace(findings, reasons=[reason, *disagreement_remarks(saving, foreseen, found)])
     findings = _with_promise(findings, settings.earlier, days, scenarios[1], foreseen, found)
@@ -156,9 +162,7 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
 def _replays(days: Days, scenarios: Scenarios) -> list[Replayed | None]:
     """Of each day. None where the other day's tuning is not known."""
     return [
-        Replayed.of(day.baseline(own), other, day is days[0], day.is_tuning_rough)
-        if other.is_recognised.all()
-        else None
+        Replayed.of(day, own, other, day is days[0]) if other.is_recognised.all() else None
         for day, own, other in zip(days, scenarios, scenarios[::-1], strict=True)
     ]
 

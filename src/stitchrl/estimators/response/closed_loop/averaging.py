@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import rfft
 from scipy.optimize import minimize, nnls
 
 from stitchrl.core.arrays import Array
