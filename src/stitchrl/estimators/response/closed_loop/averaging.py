@@ -25,7 +25,7 @@ MODEL_ERROR = 0.03  # of each tag's scatter in a band, which is taken to be unre
 REWEIGHTINGS = 6
 BLOCK_ERRORS = np.array([0.2, 0.2, 0.7, 0.1])  # of the ln kp, ln ki, ln kd and skew that a fit to the set point found
 BLOCK_STEPS = 8
-CLEAR_LEAD = 60.0  # of the deviance, over its inflation. Of 68 simulated pairs, 48 had such a lead, and 2 misled
+CLEAR_LEAD = 60.0  # of the deviance, over its inflation. On simulated pairs, 2 of 41 such leads misled
 
 
 class _Bands(NamedTuple):
