@@ -143,7 +143,7 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
         other = saving_of(_replays(days, averaged))
         if saving.is_opposed_by(other):
             reason = (
-                f"No step shows whether the rows are snapshots or averages, which hide noise. The new tuning costs "
+                f"Nothing shows whether the rows are snapshots or averages, which hide noise. The new tuning costs "
                 f"{saving} if they are snapshots, and {other} if not. Export a time with a step of the set point."
             )
             return replace(findings, reasons=[reason])
@@ -201,8 +201,8 @@ def _obstacle(before: Day, after: Day, findings: Findings, joint: Joint | None) 
         if np.ptp(after.estimator.log.setpoints, axis=0).any():
             return f"{seems} Export a time in automatic."
         return (
-            f"{seems} While the set point rests, a block with a gap can look like that too, and so can tags that are "
-            "read at different moments. Export a time in automatic, with a few set-point changes."
+            f"{seems} While the set point rests, a block with a gap can look like that too, and so can a heavily "
+            "compressed action. Export a time in automatic, with a few set-point changes."
         )
     if before.estimator.is_rehearsed and not findings.tuning_changed:
         return (
