@@ -230,7 +230,7 @@ def test_a_gain_is_recovered_though_a_step_gets_no_kick(seed):
     assert check.new_tuning[:2] == pytest.approx(pair.tuning[:2], rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225, 30_390, 30_521, 47_103])
+@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225, 30_390, 30_521, 47_103, 48_228])
 def test_a_steady_day_whose_tags_are_read_at_different_moments_is_no_test(seed):
     pair = pair_of(seed)
     assert abs(pair.case.choices.skew) > pair.case.choices.row / 3 and not np.ptp(pair.days[1].setpoint)
@@ -243,6 +243,13 @@ def test_a_steady_day_with_a_position_feedback_gives_no_tuning(seed):
     assert pair.case.choices.quirk == "position" and not np.ptp(pair.days[1].setpoint)
     assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
     assert stitchrl.fit(pair.logs[1], **pair.case.keys).verdict == "unsupported"
+
+
+@pytest.mark.parametrize("seed", [46_107, 48_281, 48_423])
+def test_an_action_that_flickers_in_its_last_digit_is_no_test(seed):
+    log = pair_of(seed).logs[1]
+    assert np.ptp(log.OP) < 0.6
+    assert Counterfactual(stitchrl.read_batch(log, **KEYS)).running.tests == [None]
 
 
 def test_a_usual_set_point_weight_settles_a_recovered_gain():

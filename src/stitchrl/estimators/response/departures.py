@@ -29,6 +29,7 @@ AFTER_STEP = 2 * WINDOW  # rows. What begins so soon after most steps is the blo
 FEW_MOVES, LARGE_MOVE = 0.05, 0.15  # of the rows and of the action's range: steps by hand are few and large
 NEARLY_ALL = 0.9
 FEWEST_SWITCHES, RAREST_LEVEL, LEAST_TEST = 6, 0.03, 0.1  # for a relay; the last two are shares of the rows
+LAST_DIGIT, FULL_TRAVEL = 0.007, 100.0  # of an action's level, up to so much. No test moves it by less
 EVEN_CYCLES = 0.8  # of a time-proportioned output's cycles, which last exactly as long
 BUMP = 6.0  # times the median miss, or four standard deviations, from which a move was added to the controller's
 FEWEST_BUMPS = 8
@@ -194,7 +195,8 @@ def two_level_rows(log: Loops, loop: int) -> Array:
     for pair in (np.array([0, -1]), np.argsort(counts)[-2:]):  # its ends, or else its commonest values
         levels, is_two_level = values[pair], np.zeros(len(log), bool)
         # A quiet loop also flickers between two neighbouring values of a rounded action.
-        if counts[pair].min() < RAREST_LEVEL * len(action) or np.ptp(levels) <= LARGE_MOVE * np.ptp(action):
+        flicker = max(LARGE_MOVE * np.ptp(action), LAST_DIGIT * min(abs(levels).min(), FULL_TRAVEL))
+        if counts[pair].min() < RAREST_LEVEL * len(action) or np.ptp(levels) <= flicker:
             continue
         is_level = np.isin(action, levels)
         # An average over a row catches each switch halfway.
@@ -295,7 +297,8 @@ def _moves_the_plant(log: Loops, loop: int, signal: Array) -> bool:
     rows lack. The next rows echo those readings, but the other way from the plant, since the block opposes them.
     """
     cause, effect = (_news(log, column) for column in (signal, log.measured[:, loop]))
-    lags = np.arange(1, min(LATEST_ANSWER, len(cause) // 2))
+    # From the second row, since the first was among the terms that explained the action.
+    lags = np.arange(2, min(LATEST_ANSWER, len(cause) // 2))
     correlations = np.array([cause[:-lag] @ effect[lag:] for lag in lags])
     peak = np.argmax(abs(correlations))
     is_opposed = correlations[peak] * controller_sign(log.errors[:, loop], log.actions[:, loop]) < 0
