@@ -427,3 +427,10 @@ def test_an_odd_fit_does_not_crash(seed):
         "unclear",
         "better" if pair.improvement(1) > 0 else "worse",
     )
+
+
+@pytest.mark.parametrize("seed", [48_206, 48_281])
+def test_nor_does_one_with_no_gain_once_given_numbers_are_set_aside(seed):
+    pair = pair_of(seed)
+    check = stitchrl.verify(*pair.logs, **pair.both_tunings)
+    assert pair.improvement(check.move_penalty) < 0 and check.verdict != "better"

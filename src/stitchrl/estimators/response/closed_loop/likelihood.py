@@ -277,12 +277,12 @@ class Likelihood:
         delay = min(path.delay + max(shortfall, 0.0), rows / 3)
         longest = LONGEST_LEAD * (step + max(plant.delay, 0.0) + second_lag)
         tuning, historian = model.tuning, model.historian
+        derivative_time = tuning.kd / tuning.kp if tuning.kp else 0.0  # a log's own fit may have found no gain
         return changed(
             model._replace(path=path),
             delay=delay,
             lead=min(max(path.lead, -longest), longest),
-            kd=tuning.kp
-            * min(max(tuning.kd / tuning.kp, 0.0), tuning.kp / tuning.ki if tuning.ki else math.inf),  # Td ≤ Ti
+            kd=tuning.kp * min(max(derivative_time, 0.0), tuning.kp / tuning.ki if tuning.ki else math.inf),  # Td ≤ Ti
             setpoint_weight=min(max(tuning.setpoint_weight, 0.0), 1.0),
             skew=min(max(historian.skew, -MOST_LATENESS), MOST_SKEW),
             bend=min(max(model.bend, -MOST_BEND), MOST_BEND),
