@@ -230,10 +230,17 @@ def test_a_gain_is_recovered_though_a_step_gets_no_kick(seed):
     assert check.new_tuning[:2] == pytest.approx(pair.tuning[:2], rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225, 30_390, 30_521, 47_103, 48_228])
+@pytest.mark.parametrize("seed", [30_110, 30_142, 30_225])
 def test_a_steady_day_whose_tags_are_read_at_different_moments_is_no_test(seed):
     pair = pair_of(seed)
-    assert abs(pair.case.choices.skew) > pair.case.choices.row / 3 and not np.ptp(pair.days[1].setpoint)
+    assert pair.case.choices.skew > pair.case.choices.row / 2 and not np.ptp(pair.days[1].setpoint)
+    assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
+
+
+@pytest.mark.parametrize("seed", [30_390, 30_521, 47_103, 48_228])
+def test_a_steady_day_whose_measurement_is_stamped_late_is_no_test(seed):
+    pair = pair_of(seed)
+    assert pair.case.choices.skew < -pair.case.choices.row / 3 and not np.ptp(pair.days[1].setpoint)
     assert Counterfactual(stitchrl.read_batch(pair.logs[1], **KEYS)).running.tests == [None]
 
 
