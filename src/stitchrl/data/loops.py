@@ -90,7 +90,7 @@ class Loops:
     def skews(self) -> list[int]:
         """For each loop, the rows by which the measurement is stamped early against the action; 0 if none shows."""
         return [
-            skew_of(*columns, self.is_linked) if tags.measured.kind is tags.action.kind is Kind.EVERY_ROW else 0
+            skew_of(*columns, self.is_linked) if tags.is_whole else 0
             for columns, tags in zip(self._columns, self.recordings, strict=True)
         ]
 

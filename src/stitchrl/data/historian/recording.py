@@ -70,3 +70,8 @@ class LoopRecordings(NamedTuple):
     measured: Recording
     setpoint: Recording
     action: Recording
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the measurement and the action both have a reading on every row."""
+        return self.measured.kind is self.action.kind is Kind.EVERY_ROW

@@ -9,7 +9,6 @@ import numpy as np
 
 from stitchrl.core.arrays import Array
 from stitchrl.data.activity import Activity
-from stitchrl.data.historian import Kind
 from stitchrl.data.loops import Loops
 from stitchrl.estimators.response.departures import (
     dither_of,
@@ -199,7 +198,7 @@ def _exactness(log: Loops, loop: int, law: Law) -> tuple[bool, bool]:
     second difference to a move over n rows, and far more through a derivative.
     """
     (kp, ki, kd, _, filter_time, *_), tags, window = law.tuning, log.recordings[loop], WINDOWS[0]
-    if law.explained < CLOSE or not tags.measured.kind is tags.action.kind is Kind.EVERY_ROW:
+    if law.explained < CLOSE or not tags.is_whole:
         return False, False
     measured_gain = math.hypot(abs(kp) + abs(kd) / (filter_time + 1), ki * math.sqrt(window))
     rounding = math.hypot(tags.action.resolution, measured_gain * tags.measured.resolution) / math.sqrt(6)
@@ -237,7 +236,6 @@ def _is_without_feedback(log: Loops, loop: int) -> bool:
     is_drawn = bool(np.ptp(setpoints) and np.ptp(measured)) and np.corrcoef(measured, setpoints)[0, 1] > DRAWN
     is_following = nearness > FOLLOWING[0] and (nearness < FOLLOWING[1] or is_drawn)
     is_centred = not np.ptp(setpoints) and abs(errors.mean()) < CENTRED * errors.std()
-    is_whole = tags.measured.kind is tags.action.kind is Kind.EVERY_ROW
-    if is_centred or is_following or not is_whole:
+    if is_centred or is_following or not tags.is_whole:
         return False
     return foretold_share(log, log.actions[:, loop], [errors, measured]) < LEAST_FEEDBACK

@@ -133,8 +133,7 @@ class Day:
         """Each step catches even such a plant at another moment of its answer, unless compression has blurred that."""
         log = self.estimator.log
         for loop in self.slow_loops:
-            tags = log.recordings[loop]
-            if log.is_averaged[loop] is None or not tags.measured.kind is tags.action.kind is Kind.EVERY_ROW:
+            if log.is_averaged[loop] is None or not log.recordings[loop].is_whole:
                 return too_slow(self.estimator, self.schema, loop)
         return None
 

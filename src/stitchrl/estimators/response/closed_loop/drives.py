@@ -49,12 +49,10 @@ class LoggedLoop(NamedTuple):
         forward, loads = log.disturbances @ self.feedforward, np.zeros(len(log))
         rows = setpoints, actions, self.is_forced, measured, takes_over, is_step, self._outputs(), forward, loads
         drives = Drives(*rows, self.bounds, log.edges)
-        valve, tags = self.others.valves[number], self.recordings
+        valve = self.others.valves[number]
         simulation = Simulation(drives, steps, scan, valve.middle, valve.reach)
         outside = setpoints, np.cumsum(self.test_moves)
-        return Likelihood(
-            simulation, (tags.measured, tags.action), log.is_linked, np.maximum(timings, 1 / steps), outside
-        )
+        return Likelihood(simulation, self.recordings, log.is_linked, np.maximum(timings, 1 / steps), outside)
 
     def _setpoints(self) -> tuple[Array, Array]:
         """With the steps that averages smeared made sharp again, and when in its row each came."""

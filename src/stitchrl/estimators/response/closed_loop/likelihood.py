@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.data.historian import Kind, Recording
+from stitchrl.data.historian import Kind, LoopRecordings
 from stitchrl.estimators.response.closed_loop.descent import MOST_STEPS, Bowl, descended
 from stitchrl.estimators.response.closed_loop.simulation import LoopModel, Simulation
 from stitchrl.estimators.response.filters import RECENT, history, whiten
@@ -94,7 +94,7 @@ class Likelihood:
     def __init__(
         self,
         simulation: Simulation,
-        recordings: tuple[Recording, Recording],
+        recordings: LoopRecordings,
         is_linked: Array,
         timings: Array,
         outside: tuple[Array, ...],
@@ -112,11 +112,11 @@ class Likelihood:
         self.is_counted = np.array([is_counted, is_acting])
         self.weights = self.is_counted * 1.0
         self.counts = self.weights.sum(axis=1)
-        self._readings = [None if tag.kind is Kind.EVERY_ROW else np.flatnonzero(tag.is_recorded) for tag in recordings]
-        self.is_whole = all(tag.kind is Kind.EVERY_ROW for tag in recordings)
-        self.is_thin = any(tag.is_thin for tag in recordings)
+        tags = recordings.measured, recordings.action
+        self._readings = [None if tag.kind is Kind.EVERY_ROW else np.flatnonzero(tag.is_recorded) for tag in tags]
+        self.is_whole, self.is_thin = recordings.is_whole, any(tag.is_thin for tag in tags)
         # Noise in place of what compression took, or the forecasts would trust the straight lines' corners.
-        blur = np.array([[COMPRESSION_NOISE * tag.tolerance] for tag in recordings])
+        blur = np.array([[COMPRESSION_NOISE * tag.tolerance] for tag in tags])
         self._blur = blur * np.random.default_rng(0).normal(size=self.logged.shape)
         self._floors = (1e-5 * self.logged.std(axis=1)) ** 2 + 1e-200
         self._steps = np.flatnonzero(drives.is_step) if simulation.steps > 1 else np.empty(0, np.int64)
