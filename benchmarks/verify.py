@@ -20,9 +20,10 @@ from benchmarks.historian.recorder import held
 from benchmarks.historian.simulator import Day, Plant, Tuning, simulate
 from benchmarks.historian.tunings import printed
 
-FIRST_REPORTED_SEED, PAIRS = 48_000, 500
+FIRST_REPORTED_SEED, PAIRS = 49_000, 500
 UNCHANGED_SHARE, CHANGED_PLANT_SHARE, STEADY_SHARE, BLOCK_GIVEN_SHARE = 0.3, 0.2, 0.2, 0.5
 LOAD_FACTOR = 3.0  # the second day's loads are up to so many times larger or smaller
+CHANGED_NOISE_SHARE, NOISE_FACTOR = 0.2, 3.0  # and so is its sensor noise, in this share of the pairs
 PLANT_FACTORS = (1.5, 2.2)  # by which a changed gain, lag or dead time rises or falls
 WILDEST_SENSITIVITY = 8.0  # nobody would leave a loop running with more
 REAL_CHANGE = 0.2  # of the cost
@@ -58,8 +59,8 @@ class Pair(NamedTuple):
         return float(np.mean((day.setpoint - trace.measurement) ** 2) + move_penalty * np.mean(moves**2))
 
 
-def pair_of(seed: int, **overrides: Any) -> Pair:
-    """Keywords pin the first day's `Choices`."""
+def pair_of(seed: int, noise_factor: float = 1.0, **overrides: Any) -> Pair:
+    """The second day has `noise_factor` times the first's sensor noise. Keywords pin the first day's `Choices`."""
     case, rng = generated(seed, **overrides), np.random.default_rng([seed, *b"pair"])
     is_unchanged, is_plant_changed, is_steady, is_block_given = rng.random(4) < (
         UNCHANGED_SHARE,
@@ -71,6 +72,7 @@ def pair_of(seed: int, **overrides: Any) -> Pair:
     tuning = case.running if is_unchanged else generated(seed, **overrides | {"tuning": style}).running
     plant = _changed_plant(case, tuning, rng) if is_plant_changed else case.plant
     first, second = random_day(case.climate, rng), random_day(_with_other_loads(case.climate, rng), rng)
+    second = second._replace(noise=noise_factor * second.noise)
     if is_steady:
         second = second._replace(setpoint=np.full_like(second.setpoint, case.climate.resting_setpoint))
     logs = (
@@ -133,8 +135,13 @@ class Trial(NamedTuple):
         return self.verdict != "unclear"
 
 
+def noise_factor_of(seed: int) -> float:
+    rng = np.random.default_rng([seed, *b"noise"])
+    return NOISE_FACTOR ** rng.uniform(-1, 1) if rng.random() < CHANGED_NOISE_SHARE else 1.0
+
+
 def trial(seed: int, gives_both: bool) -> Trial:
-    pair = pair_of(seed)
+    pair = pair_of(seed, noise_factor_of(seed))
     facts = pair.tuning != pair.case.running, pair.plant != pair.case.plant, pair.case.is_too_slow
     try:
         check = stitchrl.verify(*pair.logs, **pair.both_tunings if gives_both else pair.keys)
