@@ -330,6 +330,12 @@ def test_a_log_that_would_accept_any_declared_tuning_is_no_sign_that_the_tuning_
         pytest.param(30_257, id="a position feedback and no step, so only the noise shows snapshots"),
         pytest.param(30_521, id="a steady day with skewed tags"),
         pytest.param(30_523, id="the derivative's noise throws the valve between its limits"),
+        pytest.param(30_364, id="half the gain in the block would explain the measurement as one plant"),
+        pytest.param(48_113, id="neither log's own fit shows the plant"),
+        pytest.param(48_036, id="a log hides its tuning, but costs far more than the other tuning would have"),
+        pytest.param(47_115, id="a second lag, taken for dead time, would make a tuning ring"),
+        pytest.param(48_032, id="with the scan given, averages can hide only so much noise"),
+        pytest.param(47_222, id="a tuning's replay runs away on its own day"),
     ],
 )
 def test_a_real_change_is_found_and_its_interval_holds(seed):
@@ -338,6 +344,34 @@ def test_a_real_change_is_found_and_its_interval_holds(seed):
     (low, high), truth = check.improvement_interval, pair.improvement(check.move_penalty)
     assert check.verdict == ("better" if truth > 0 else "worse") and low < truth < high
     assert bool(check.plant_changed) == (pair.plant != pair.case.plant)
+
+
+def assert_near_truth(pair):
+    check = stitchrl.verify(*pair.logs, **pair.keys)
+    truth = pair.improvement(check.move_penalty)
+    assert check.verdict == ("better" if truth > 0 else "worse")
+    assert math.log1p(-check.improvement) == pytest.approx(math.log1p(-truth), rel=0.25)
+
+
+@pytest.mark.parametrize("seed", [46_211, 48_372, 48_391, 48_431])
+def test_a_derivatives_answer_to_noise_is_taken_from_its_own_log(seed):
+    pair = pair_of(seed)
+    assert pair.case.choices.has_derivative
+    assert_near_truth(pair)
+
+
+@pytest.mark.parametrize("noise_factor", [0.4, 2.5])
+@pytest.mark.parametrize("seed", [47_056, 48_431])
+def test_a_change_in_the_sensors_noise_is_not_put_down_to_the_tuning(seed, noise_factor):
+    assert_near_truth(pair_of(seed, noise_factor))
+
+
+def test_a_users_own_cost_serves_for_a_joint_fit():
+    pair = pair_of(30_075)
+    usual, own = (
+        stitchrl.verify(*pair.logs, **pair.keys, move_penalty=1.0, **cost) for cost in ({}, {"cost": "(SP - PV)**2"})
+    )
+    assert own.improvement == pytest.approx(usual.improvement, abs=0.03)
 
 
 def test_the_move_penalty_is_that_of_a_retuning_of_the_log_before():

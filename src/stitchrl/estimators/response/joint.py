@@ -9,7 +9,7 @@ import numpy as np
 
 from stitchrl.estimators.response.closed_loop.fitting import FittedLoop, agrees, disagreement, steps_a_row
 from stitchrl.estimators.response.closed_loop.pair_likelihood import BOTH, PairFit, Term
-from stitchrl.estimators.response.closed_loop.pair_search import PairSearch
+from stitchrl.estimators.response.closed_loop.pair_search import ACTION_DISCOUNT, PairSearch
 from stitchrl.estimators.response.closed_loop.pair_starts import GAINS, DayStart, PairStarts, with_gains
 from stitchrl.estimators.response.closed_loop.plausible import evidence_of, inflation_toward
 from stitchrl.estimators.response.closed_loop.simulation import BlockTuning
@@ -19,9 +19,11 @@ from stitchrl.estimators.response.scenarios import HIDDEN_NOISE, Finder, LogFact
 
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
-LIKELY_OTHER_PLANT, SURELY_OTHER_PLANT = 8.0, 30.0  # one unchanged plant in forty gains so much, and one in a hundred
+LIKELY_OTHER_PLANT, SURELY_OTHER_PLANT = 10.0, 30.0  # one unchanged plant in forty gains so much, and one in a hundred
 LEAST_OTHER_PLANT = 0.2  # of ln G. A curved valve at another level accounts for less
 HIDDEN_GAIN = 0.2  # the standard error of ln kp and of ln ki, from which a day cannot show that its tuning stayed
+UNSEEN_MEMORY = 0.3  # rows. Noise that lasts longer shows in the averages as a drift
+WHITE_NOISE_LEEWAY = 1.25  # the factor by which the fit of its size may fall short
 
 
 class Alone(NamedTuple):
@@ -50,8 +52,9 @@ class _Loop(NamedTuple):
 def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None:
     """None if some loop has no such fit. `has_own_numbers` says that any numbers in a log's blocks are that log's."""
     finders, loops = [Finder(day.facts) for day in days], []
-    if not (lead := next((day.scenario for day in days if day.shows_plant), None)):
+    if not (moved := [day for day in days if day.shows_plant or np.ptp(day.facts.outside, axis=0).any()]):
         return None
+    lead = max(moved, key=_clarity).scenario
     for loop in range(len(lead.loops)):
         steps, weight = steps_a_row(lead.models[loop].path, lead.scan), days[0].facts.blocks[loop].setpoint_weight
         starts = [_start(day, finder, loop, steps, lead.scan) for day, finder in zip(days, finders, strict=True)]
@@ -65,7 +68,8 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     scenarios = []
     for number, finder in enumerate(finders):
         fits = [loop.days[number] for loop in loops]
-        scenario = finder.from_simulation(lead.scan, fits, _hidden_noise(fits, lead.scan))
+        hidden_noise = _hidden_noise(fits, lead.scan, days[number].facts.blocks[0].scan is not None)
+        scenario = finder.from_simulation(lead.scan, fits, hidden_noise)
         draws = zip(*(fit.models for fit in fits), strict=True)
         tunings = tuple(with_tunings(scenario.running, draw) for draw in draws)
         is_recognised = scenario.is_recognised & np.logical_not([loop.hides_tuning[number] for loop in loops])
@@ -77,6 +81,11 @@ def fitted_jointly(days: Sequence[Alone], has_own_numbers: bool) -> Joint | None
     return Joint(scenarios, [loop.is_retuned for loop in loops], [loop.has_two_plants for loop in loops])
 
 
+def _clarity(day: Alone) -> float:
+    """A log whose own fit failed may yet show its plant beside the other."""
+    return math.inf if day.shows_plant else min(evidence.excitation for evidence in day.scenario.evidence)
+
+
 def _is_averaged(days: Sequence[Alone], loop: int, scan: float) -> bool | None:
     """As the steps show it. None if neither day's do, or if the days disagree."""
     signs = {day.facts.rows.log.is_averaged[loop] for day in days} - {None}
@@ -85,10 +94,16 @@ def _is_averaged(days: Sequence[Alone], loop: int, scan: float) -> bool | None:
     return bool(signs.pop()) and scan < 1  # the average of one scan is a snapshot
 
 
-def _hidden_noise(fits: Sequence[FittedLoop], scan: float) -> tuple[float, float]:
-    """Averages hide nothing of a noise that lasts the whole row. It is then √scan times what white noise would be."""
+def _hidden_noise(fits: Sequence[FittedLoop], scan: float, is_scan_given: bool) -> tuple[float, float]:
+    """The least and the most factor on the white noise that would explain the rows.
+
+    Of all noises with the same averages, that which is new on each scan is the largest. One that lasts a time T is
+    √(scan/(scan + T)) times as large.
+    """
     least, most = HIDDEN_NOISE
-    return max(least, math.sqrt(scan)) if all(fit.likelihood.is_whole for fit in fits) else least, most
+    if not (is_scan_given and all(fit.likelihood.is_whole for fit in fits)):
+        return least, most
+    return max(least, math.sqrt(scan / (scan + UNSEEN_MEMORY))), WHITE_NOISE_LEEWAY
 
 
 def _start(day: Alone, finder: Finder, loop: int, steps: int, scan: float) -> DayStart:
@@ -145,13 +160,14 @@ def _leaves_a_change_open(search: PairSearch, fit: PairFit, alike: PairFit) -> l
 
 
 def _gain_of_two_plants(search: PairSearch, shared: PairFit, apart: PairFit) -> float:
-    """In the deviance of the measurements alone, since a second plant can also mend a block that misses the action."""
+    """In the deviance of the rows. The action's counts too, or a wrong tuning could make up for a changed gain."""
     if not shared.days:
         return math.inf
     if disagreement(*(model.plant for model in apart.models)) < LEAST_OTHER_PLANT:
         return 0.0
+    shares = np.array([1, 1 / ACTION_DISCOUNT])
     return sum(
-        2 * day.likelihood.counts[0] * math.log(one.spreads[0] / own.spreads[0]) / inflation_toward(one, own)
+        2 * float(shares * day.likelihood.counts @ np.log(one.spreads / own.spreads)) / inflation_toward(one, own)
         for day, one, own in zip(search.days, search.untempered(shared), search.untempered(apart), strict=True)
     )
 

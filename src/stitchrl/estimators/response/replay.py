@@ -147,11 +147,21 @@ class Replay:
                 found += list((sums[:, kernel.SQUARED_ERROR] + self.move_penalty * sums[:, kernel.SQUARED_MOVE]).T)
         return np.array(found)
 
-    def errors_and_moves(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> tuple[Array, Array, Array]:
-        """For k tunings: the mean squared error (k, parts), then the mean square and mean size of a row's move (k,)."""
+    def cost_terms(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> tuple[Array, Array]:
+        """What the errors, or a user's own cost, add to `costs`, and what the moves add."""
+        sums = self._sums(plant, gains, bounds)
+        moves = self.move_penalty * sums[:, kernel.SQUARED_MOVE]
+        return self.costs(plant, gains, bounds) - moves if self.log.cost else sums[:, kernel.SQUARED_ERROR], moves
+
+    def _sums(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> Array:
+        """(k, kernel.SUMS, parts), over all loops."""
         firsts = range(0, len(gains.kp), NARROW_WIDTH)
         runs = (self._run(plant, gains.at(slice(first, first + NARROW_WIDTH)), bounds, traced=0) for first in firsts)
-        sums = np.concatenate([work.sums.sum(axis=1) for work in runs], axis=-1).T[: len(gains.kp)]
+        return np.concatenate([work.sums.sum(axis=1) for work in runs], axis=-1).T[: len(gains.kp)]
+
+    def errors_and_moves(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> tuple[Array, Array, Array]:
+        """For k tunings: the mean squared error (k, parts), then the mean square and mean size of a row's move (k,)."""
+        sums = self._sums(plant, gains, bounds)
         return (
             sums[:, kernel.SQUARED_ERROR],
             sums[:, kernel.SQUARED_MOVE].mean(axis=1),

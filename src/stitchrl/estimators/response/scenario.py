@@ -113,6 +113,12 @@ class Scenario:
             *np.stack([model.historian.recorded(run, log.edges, steps, self.scan) for model, run in pairs], -1)
         )
 
+    def as_exported(self, trace: Trace) -> Trace:
+        """The same with the action rounded as the log's is. Under a gentle tuning, that makes most of its moves."""
+        measured, actions = self.as_logged(trace)
+        steps = np.array([loop.recordings.action.resolution for loop in self.loops])
+        return Trace(measured, np.where(steps > 0, np.rint(actions / (steps + (steps == 0))) * steps, actions))
+
     def has_snapshots(self, loop: int) -> bool:
         """Whether each row of the measurement is known to be one reading of the sensor."""
         is_whole = self.loops[loop].recordings.measured.kind is Kind.EVERY_ROW

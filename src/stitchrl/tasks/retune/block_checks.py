@@ -224,10 +224,7 @@ def check_replay(baseline: Baseline) -> list[Check]:
         usual = np.minimum(moves, np.quantile(moves, USUAL_MOVES, axis=0))
         return np.array([errors.sum(), (shows_moves * moves).sum(), (shows_moves * usual).sum()]) + 1e-300
 
-    measured, actions = scenario.as_logged(baseline.running_trace)
-    roundings = np.array([loop.recordings.action.resolution for loop in scenario.loops])
-    actions = np.where(roundings > 0, np.rint(actions / (roundings + (roundings == 0))) * roundings, actions)
-    replayed, logged = sizes(measured, actions), sizes(log.measured, log.actions)
+    replayed, logged = sizes(*scenario.as_exported(baseline.running_trace)), sizes(log.measured, log.actions)
     weights = np.array([1, baseline.replay.move_penalty, 0])
     ratio = replayed @ weights / (logged @ weights)
     moves = min(replayed[1:] / logged[1:], key=lambda factor: abs(math.log(factor)))

@@ -1,23 +1,23 @@
 """Replays each day under the other's tuning, so that both tunings meet the same loads."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stitchrl.core.arrays import Array
-from stitchrl.estimators.response.scenario import Scenario
 from stitchrl.policies.pid import Gains
-from stitchrl.tasks.retune.baseline import Baseline, stacked
+from stitchrl.tasks.retune.baseline import Baseline
 from stitchrl.tasks.retune.block_checks import check_replay
 from stitchrl.tasks.retune.comparison import MISFIT_ERROR, ROUGH_VALVE_ERROR, widened
-from stitchrl.tasks.verify.days import Day
+from stitchrl.tasks.verify.days import Day, Days, Scenarios
+from stitchrl.tasks.verify.drawn_costs import drawn_costs
 from stitchrl.tasks.verify.result import Saving
 
 # In x, which `saving_over` defines.
 TUNING_ERROR = 0.04  # since a tuning that is recovered from a log is not quite the block's
 UNMATCHED_ERROR = 0.3  # where the replay of a day's own tuning is unlike its log, so that the other's may be off too
+LEFT_BY_CORRECTION = 0.5  # of that, on the other day, once `drawn_costs` has corrected the replays
 SLOW_ROWS_ERROR = 0.15  # where the plant settles within a row, so that only its steps show how it gets there
 UNKNOWN_TUNING_ERROR = 1.0  # where the log's own cost stands for that replay. Compression hides much of it
 MODEL_ERROR = 0.9  # the logarithm of the factor by which a small x may be off
@@ -34,57 +34,42 @@ class Replayed(NamedTuple):
     own_error: float  # in this day's x alone
     shared_error: float  # in any day's x, since this day's tuning or plant may have been found wrongly
 
-    @classmethod
-    def of(cls, day: Day, scenario: Scenario, other: Scenario, is_other_new: bool) -> "Replayed":
-        baseline = day.baseline(scenario)
-        if other.tunings:
-            own, theirs = _drawn_costs(baseline, other.tunings)
-            own = own * _logged_over_replayed(baseline)
-        else:
-            own, theirs = _costs(baseline, other.running)
-        rows = np.count_nonzero(baseline.replay.log.is_logged)
-        own, theirs = rows * own, rows * np.fmin(theirs, RUNAWAY * abs(own.mean(axis=1, keepdims=True)))
-        misfit = max(evidence.misfit for evidence in scenario.evidence)
-        old, new = (own, theirs) if is_other_new else (theirs, own)
-        if not baseline.is_recognised.all():
-            return cls(old, new, misfit, UNKNOWN_TUNING_ERROR, UNKNOWN_TUNING_ERROR)
-        error = UNMATCHED_ERROR * bool(check_replay(baseline))
-        return cls(old, new, misfit, error, error * day.is_tuning_rough + SLOW_ROWS_ERROR * bool(day.slow_loops))
-
     @property
     def is_positive(self) -> bool:
         return bool((self.old.sum(axis=1) > 0).all() and (self.new.sum(axis=1) > 0).all())
 
 
+def replays_of(days: Days, scenarios: Scenarios) -> list[Replayed | None]:
+    """Of each day. None where the other day's tuning is not known."""
+    baselines = [day.baseline(scenario) for day, scenario in zip(days, scenarios, strict=True)]
+    drawn = drawn_costs(baselines) if scenarios[0].tunings else None
+
+    def replayed(own: int, other: int) -> Replayed | None:
+        if not scenarios[other].is_recognised.all():
+            return None
+        baseline = baselines[own]
+        mine, theirs = _costs(baseline, scenarios[other].running) if drawn is None else drawn[own, [own, other]]
+        theirs = np.fmin(theirs, RUNAWAY * abs(mine.mean(axis=1, keepdims=True)))
+        old, new = np.count_nonzero(baseline.replay.log.is_logged) * np.array([mine, theirs])[[own, other]]
+        misfit = max(evidence.misfit for evidence in baseline.scenario.evidence)
+        return Replayed(old, new, misfit, *_model_errors(days[own], baseline))
+
+    return [replayed(0, 1), replayed(1, 0)]
+
+
 def _costs(baseline: Baseline, other: Gains) -> tuple[Array, Array]:
-    """Of the day's own tuning and of the other, in the terms of the logged cost."""
+    """For days that were fitted apart: of the day's own tuning and of the other, in the terms of the logged cost."""
     (comparison,) = baseline.compare([other])
     return np.tile(comparison.logged, (len(comparison.costs), 1)), comparison.costs
 
 
-def _drawn_costs(baseline: Baseline, others: Sequence[Gains]) -> tuple[Array, Array]:
-    """The same where each response has its own two tunings. These costs hold the moves that a historian hides."""
-    replay, draws = baseline.replay, zip(baseline.responses, baseline.scenario.tunings, others, strict=True)
-    costs = np.array(
-        [replay.costs(replay.plant(response), stacked(pair), baseline.limits) for response, *pair in draws]
-    )
-    return costs[:, 0], costs[:, 1]
-
-
-def _logged_over_replayed(baseline: Baseline) -> float:
-    """The factor that puts the cost of the day's own tuning right. That tuning really ran, so the log knows best."""
-    scenario, log = baseline.scenario, baseline.replay.log
-    if log.cost or not (is_compared := log.is_logged & scenario.is_as_run).any():
-        return 1.0
-    (errors, moves), (replayed_errors, replayed_moves) = (
-        [(signal[is_compared] ** 2).sum(axis=0) for signal in (log.setpoints - measured, log.changes(actions))]
-        for measured, actions in ((log.measured, log.actions), scenario.as_logged(baseline.running_trace))
-    )
-    is_thin = [loop.recordings.action.is_thin for loop in scenario.loops]
-    moves = np.where(is_thin, np.maximum(moves, replayed_moves), moves)  # compression drops small ones
-    penalty = baseline.replay.move_penalty
-    factor = float((errors + penalty * moves).sum() / (replayed_errors + penalty * replayed_moves).sum())
-    return factor if 0 < factor < math.inf else 1.0
+def _model_errors(day: Day, baseline: Baseline) -> tuple[float, float]:
+    """`Replayed.own_error` and `.shared_error`."""
+    if not baseline.is_recognised.all():
+        return UNKNOWN_TUNING_ERROR, UNKNOWN_TUNING_ERROR
+    error = UNMATCHED_ERROR * bool(check_replay(baseline))
+    shared = error * day.is_tuning_rough * (LEFT_BY_CORRECTION if baseline.scenario.tunings else 1)
+    return error, shared + SLOW_ROWS_ERROR * bool(day.slow_loops)
 
 
 def saving_over(days: list[Replayed], is_sticking: bool, *, on_like_days: bool) -> Saving:

@@ -36,7 +36,7 @@ from stitchrl.tasks.verify.remarks import (
     slow_rows_remarks,
     tuning_remarks,
 )
-from stitchrl.tasks.verify.replays import Replayed, saving_over
+from stitchrl.tasks.verify.replays import Replayed, replays_of, saving_over
 from stitchrl.tasks.verify.result import BETTER, UNCLEAR, WORSE, Findings, LoopChange, Saving
 from stitchrl.tasks.verify.tunings import act_alike, are_alike, numbers_of, under, unnumbered
 
@@ -121,7 +121,7 @@ def _days_of(first: Counterfactual, second: Counterfactual, joint: Joint | None,
 
 def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: VerifySettings) -> Findings:
     """With the verdict of the replays, and only their reasons."""
-    earlier, later = replays = _replays(days, scenarios)
+    earlier, later = replays = replays_of(days, scenarios)
     if not all(day.is_positive for day in replays if day):
         return replace(findings, reasons=["The cost is not above 0, so it has no share to save."])
     sticks = any(is_sticking(day.estimator, loop) for day in days for loop in day.loops)
@@ -140,7 +140,7 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
         return replace(findings, reasons=[reason])
     verdict, reason = _decided(saving, "on the plant as it is now" if is_plant_changed else "on the same loads")
     if verdict != UNCLEAR and (averaged := as_averages(*scenarios)):
-        other = saving_of(_replays(days, averaged))
+        other = saving_of(replays_of(days, averaged))
         if saving.is_opposed_by(other):
             reason = (
                 f"Nothing shows whether the rows are snapshots or averages, which hide noise. The new tuning costs "
@@ -157,14 +157,6 @@ def _compared(findings: Findings, days: Days, scenarios: Scenarios, settings: Ve
     return replace(
         findings, reasons=[*findings.reasons, *margin_remarks(scenarios[1], settings.recipe.max_sensitivity)]
     )
-
-
-def _replays(days: Days, scenarios: Scenarios) -> list[Replayed | None]:
-    """Of each day. None where the other day's tuning is not known."""
-    return [
-        Replayed.of(day, own, other, day is days[0]) if other.is_recognised.all() else None
-        for day, own, other in zip(days, scenarios, scenarios[::-1], strict=True)
-    ]
 
 
 def _loop_change(days: Days, scenarios: Scenarios, block: Block, loop: int) -> LoopChange:
@@ -211,9 +203,7 @@ def _obstacle(before: Day, after: Day, findings: Findings, joint: Joint | None) 
         )
     if findings.tuning_changed is False:
         return "The tuning did not change, as far as the logs show. Any difference between them has another cause."
-    is_unseen = findings.tuning_changed is None and (
-        not any(joint.is_retuned) if joint else act_alike(before.estimator, after.estimator)
-    )
+    is_unseen = findings.tuning_changed is None and not joint and act_alike(before.estimator, after.estimator)
     if is_unseen or (not before.has_tuning and (findings.plant_changed or not after.has_tuning)):
         return _unshown((before, after))
     if not (before.view or after.view):

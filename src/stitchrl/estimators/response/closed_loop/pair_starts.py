@@ -30,6 +30,7 @@ SHORTEST_INTEGRAL, LONGEST_INTEGRAL = 0.1, 300.0  # of the pace, for a start. A 
 NEARLY_INTEGRATING = 20.0  # paces: a lag that acts much as an integrator does, and yet has a slope to follow
 OTHER_WEIGHT = 0.3  # between set-point weights. A fit finds a nearer one by itself
 OTHER_DERIVATIVE = 3.0  # a factor between the days' derivative times, from which the shorter may have been missed
+VISIBLE_DELAY = 1.0  # rows of dead time, from which the rows can show that part of it is a lag
 
 Start = tuple[list[LoopModel], tuple[Term, ...]]
 
@@ -89,6 +90,7 @@ class PairStarts:
 
     def _all_free(self, models: list[LoopModel], source: int) -> Start:
         """All that the `source` day's model holds is free."""
+        models = _with_second_lag(models, source)
         shared = [*plant_terms(models[source]), *(name for name in EXTRAS if value_of(models[source], name))]
         shared += ["setpoint_weight"] if self._weight is None else []
         return _with_free_gains(models, tuple(map(Term, shared)))
@@ -104,9 +106,7 @@ class PairStarts:
         if derivatives := [term for day in BOTH if (term := Term("kd", (day,))) not in fit.terms]:
             yield models, (*fit.terms, *derivatives)
         if "second_lag" not in names:
-            lag = second_order(models[source].path).second_lag
-            slower = [changed(model, second_lag=lag, delay=model.path.delay - lag) for model in models]
-            yield slower, (*fit.terms, Term("second_lag"))
+            yield _second_order(models, source), (*fit.terms, Term("second_lag"))
         search = LoopSearch(self.days[source].likelihood, ())
         for name, sizes in search.abrupt(fit.days[source]).items():
             if name not in names and (name != "is_averaged" or self.is_averaged is None):
@@ -138,7 +138,8 @@ class PairStarts:
         others = [[changed(model, lag=lag) for model in models]]
         for source, day in enumerate(self.days):
             if day.likelihood.outside and day.direct.slope * models[source].tuning.kp > 0:
-                others.append(self.carried(models[source]._replace(path=day.direct._replace(lead=0.0)), source, models))
+                direct = models[source]._replace(path=day.direct._replace(lead=0.0))
+                others.append(_with_second_lag(self.carried(direct, source, models), source))
         apart = () if Term("slope") in fit.terms else CHANGEABLE
         for other in others:
             yield other, (*for_each_day(tuple(map(Term, plant_terms(other[0]))), apart), *rest)
@@ -201,6 +202,17 @@ def for_each_day(terms: tuple[Term, ...], names: tuple[str, ...]) -> tuple[Term,
 def _with_free_gains(models: list[LoopModel], terms: tuple[Term, ...]) -> Start:
     gains = (Term(name, (day,)) for day in BOTH for name in GAINS if value_of(models[day], name))
     return models, tuple(dict.fromkeys((*terms, *gains)))
+
+
+def _second_order(models: list[LoopModel], source: int) -> list[LoopModel]:
+    lag = second_order(models[source].path).second_lag
+    return [changed(model, second_lag=lag, delay=model.path.delay - lag) for model in models]
+
+
+def _with_second_lag(models: list[LoopModel], source: int) -> list[LoopModel]:
+    """Nearly every plant has one. Taken for dead time, it makes a firm tuning or a derivative seem to ring."""
+    plant = models[source].plant
+    return models if plant.second_lag or plant.delay < VISIBLE_DELAY else _second_order(models, source)
 
 
 def _as_pid(model: LoopModel, direction: float, pace: float) -> LoopModel:
