@@ -19,7 +19,7 @@ from stitchrl.estimators.response.scenarios import HIDDEN_NOISE, Finder, LogFact
 
 # Of the deviance, by which a fit with two tunings, or two plants, must beat that with one.
 OTHER_TUNING = 12.0  # nearly all unchanged loops that gained more had two tunings that were much alike
-LIKELY_OTHER_PLANT, SURELY_OTHER_PLANT = 10.0, 30.0  # one unchanged plant in forty gains so much, and one in a hundred
+LIKELY_OTHER_PLANT, SURELY_OTHER_PLANT = 10.0, 30.0  # about one unchanged plant in 25 gains so much, and one in 70
 LEAST_OTHER_PLANT = 0.2  # of ln G. A curved valve at another level accounts for less
 HIDDEN_GAIN = 0.2  # the standard error of ln kp and of ln ki, from which a day cannot show that its tuning stayed
 UNSEEN_MEMORY = 0.3  # rows. Noise that lasts longer shows in the averages as a drift
