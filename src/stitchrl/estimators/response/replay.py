@@ -136,16 +136,14 @@ class Replay:
 
     def costs(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> Array:
         """(k, parts), for k tunings."""
-        found = []
-        for first in range(0, len(gains.kp), NARROW_WIDTH):
-            some = gains.at(slice(first, first + NARROW_WIDTH))
-            work = self._run(plant, some, bounds, traced=len(some.kp) if self.log.cost else 0)
-            if self.log.cost:
-                found += [self.costs_of(Trace(*np.hsplit(lane, 2))) for lane in np.moveaxis(work.trace, -1, 0)]
-            else:
-                sums = work.sums.sum(axis=1)[..., : len(some.kp)]
-                found += list((sums[:, kernel.SQUARED_ERROR] + self.move_penalty * sums[:, kernel.SQUARED_MOVE]).T)
-        return np.array(found)
+        if not self.log.cost:
+            sums = self._sums(plant, gains, bounds)
+            return np.ascontiguousarray(
+                sums[:, kernel.SQUARED_ERROR] + self.move_penalty * sums[:, kernel.SQUARED_MOVE]
+            )
+        traces = (self._run(plant, some, bounds, traced=len(some.kp)).trace for some in _groups(gains))
+        lanes = (lane for trace in traces for lane in np.moveaxis(trace, -1, 0))
+        return np.array([self.costs_of(Trace(*np.hsplit(lane, 2))) for lane in lanes])
 
     def cost_terms(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> tuple[Array, Array]:
         """What the errors, or a user's own cost, add to `costs`, and what the moves add."""
@@ -155,8 +153,7 @@ class Replay:
 
     def _sums(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> Array:
         """(k, kernel.SUMS, parts), over all loops."""
-        firsts = range(0, len(gains.kp), NARROW_WIDTH)
-        runs = (self._run(plant, gains.at(slice(first, first + NARROW_WIDTH)), bounds, traced=0) for first in firsts)
+        runs = (self._run(plant, some, bounds, traced=0) for some in _groups(gains))
         return np.concatenate([work.sums.sum(axis=1) for work in runs], axis=-1).T[: len(gains.kp)]
 
     def errors_and_moves(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> tuple[Array, Array, Array]:
@@ -174,8 +171,7 @@ class Replay:
 
     def measurements(self, plant: kernel.Plant, gains: Gains, bounds: Array) -> Array:
         """(k, rows·steps, loops), for k tunings."""
-        groups = (gains.at(slice(first, first + NARROW_WIDTH)) for first in range(0, len(gains.kp), NARROW_WIDTH))
-        traces = (self._run(plant, some, bounds, traced=len(some.kp)).trace for some in groups)
+        traces = (self._run(plant, some, bounds, traced=len(some.kp)).trace for some in _groups(gains))
         return np.concatenate([np.moveaxis(trace[:, : self.log.count], -1, 0) for trace in traces])
 
     def _run(self, plant: kernel.Plant, gains: Gains, bounds: Array, traced: int) -> kernel.Work:
@@ -223,6 +219,11 @@ class Replay:
                 driven = (plants.taps * flows[members, slot - reach, valves]).sum(axis=-1)
                 last, before = plants.poles[..., 0] * last + plants.poles[..., 1] * before + driven, last
         return [Trace(*pair) for pair in zip(measured, actions, strict=True)]
+
+
+def _groups(gains: Gains) -> list[Gains]:
+    """Each has as many tunings as one run of the kernel takes."""
+    return [gains.at(slice(first, first + NARROW_WIDTH)) for first in range(0, len(gains.kp), NARROW_WIDTH)]
 
 
 def _as_columns(columns: list[Array]) -> Array:
